@@ -1,0 +1,1 @@
+"""Batches in, estimate and report out: the passes and every collective."""

@@ -1,0 +1,83 @@
+"""The reduced problem for Gaussian responses, solved from the moments alone."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from islet_torch.fitting.problem import Problem, Quadratic, Solution, joint_gram
+from islet_torch.sketching.moments import Moments
+from islet_torch.sketching.subspace import Subspace
+from islet_torch.solvers.ridge import RESOLUTION, RidgePath
+
+
+class LeastSquares(Problem):
+    """Each output is divided by its scale in the geometry, and the outputs are then pooled."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments = moments
+
+    def quadratic(self, subspace: Subspace, near: Solution | None = None) -> Quadratic:
+        moments, scales = self.moments, subspace.directions.geometry.scales
+        products = moments.gram.new_zeros(subspace.size)
+        for output, row in enumerate(moments.sketch_products / scales[:, None]):
+            products[subspace.positions(output)] += subspace.design(row[None], output)[0]
+        total = float((moments.total_squares / scales.square()).sum())
+        return Quadratic(joint_gram(moments, subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom))
+
+    def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:
+        ridge, count = self._ridge_path(subspace)
+        if penalty == 0 and ridge.singular:
+            raise ValueError(
+                f"the regression on {subspace.size} sketched covariates is singular with ridge=0: its "
+                f"{self.moments.count} samples span only {len(ridge.values)} of them (too few samples, or constant "
+                "or repeated slices). Use ridge='auto', or a lower rank"
+            )
+        estimated = torch.nan
+        if penalty is None:
+            penalty, estimated = ridge.generalised_cross_validation(count)
+        return self._solution(subspace, ridge, penalty, estimated)
+
+    def path(self, subspace: Subspace, penalties: Sequence[float], lasso: bool = False) -> Iterator[Solution]:
+        ridge, _ = self._ridge_path(subspace)
+        return (self._solution(subspace, ridge, penalty) for penalty in penalties)
+
+    def penalties(self, subspace: Subspace, lasso: bool = False) -> list[float]:
+        trace = float(joint_gram(self.moments, subspace).trace())
+        return [trace * 10 ** (1 - step / 4) for step in range(60)]
+
+    def losses(self, solution: Solution) -> Tensor:
+        columns, gram = self.moments.columns, self.moments.gram
+        errors = gram.new_zeros(columns.outputs, len(gram))
+        errors[:, columns.side] = solution.side
+        errors[:, columns.targets] = -torch.eye(columns.outputs, dtype=gram.dtype)
+        errors[:, columns.width :] = _weights(solution.subspace, solution.coefficients)
+        return self._mean(((errors @ gram) * errors).sum(1))
+
+    def deviance(self, losses: Tensor) -> float:
+        return float(losses.log().sum())
+
+    def _mean(self, squares: Tensor) -> Tensor:
+        floor = RESOLUTION * self.moments.gram.diagonal()[self.moments.columns.targets]
+        return squares.maximum(floor).clamp(min=torch.finfo(squares.dtype).tiny) / self.moments.count
+
+    def _ridge_path(self, subspace: Subspace) -> tuple[RidgePath, int]:
+        quadratic = self.quadratic(subspace)
+        return RidgePath(quadratic.gram, quadratic.products, quadratic.total or 0.0), quadratic.count
+
+    def _solution(self, subspace: Subspace, ridge: RidgePath, penalty: float, estimated: float = torch.nan) -> Solution:
+        moments, columns = self.moments, self.moments.columns
+        coefficients = ridge.solve(penalty)
+        weights = _weights(subspace, coefficients)
+        side = moments.on_side[:, columns.targets].T - weights @ moments.on_side[:, columns.width :].T
+        change = (weights * (weights @ moments.sketch_gram - 2 * moments.sketch_products)).sum(1)
+        losses = self._mean(moments.total_squares + change)
+        spare = max(1.0, moments.degrees_of_freedom - ridge.degrees_of_freedom(penalty) / columns.outputs)
+        variances = losses * moments.count / spare
+        dispersion = float((variances / subspace.directions.geometry.scales.square()).mean())
+        precision = float(ridge.values.sum()) / subspace.size * spare / moments.count / dispersion
+        return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision, estimated)
+
+
+def _weights(subspace: Subspace, coefficients: Tensor) -> Tensor:
+    return subspace.directions.geometry.scale_outputs(subspace.weights(coefficients))

@@ -1,0 +1,138 @@
+"""What to fit, and how: the checked arguments of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+import torch
+
+from islet_torch.sketching.directions import sketch_size
+from islet_torch.sketching.moments import Columns
+from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
+
+FAMILIES = ("gaussian", "binomial", "multinomial")
+START_RANK = 6
+MEMORY_LIMIT = 2**30
+
+
+@dataclass(frozen=True)
+class Model:
+    """The form of a layer. A ``rank`` of None is to be chosen; ``dtype`` is the working precision."""
+
+    shape: tuple[int, ...]
+    rank: Rank | None
+    columns: Columns
+    dtype: torch.dtype
+
+    def capped(self, rank: int) -> Rank:
+        return feasible_rank([rank] * len(self.shape), self.shape, self.columns.outputs)
+
+
+def _check_amount(name: str, value: Any, *words: str | None) -> None:
+    if isinstance(value, str | None) and value in words:
+        return
+    allowed = ", ".join(map(repr, words)) + " or " * bool(words) + "a number that is zero or more"
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise (ValueError if isinstance(value, str) else TypeError)(f"{name} must be {allowed}; got {value!r}")
+    if not isfinite(value) or float(value) < 0:
+        raise ValueError(f"{name} must be {allowed}; got {value!r}")
+
+
+def _check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+@dataclass(frozen=True)
+class Options:
+    """The estimator's options. ``ISLETLayer.fit`` documents each one."""
+
+    passes: int | str = 2
+    ridge: float | str = "auto"
+    family: str = "gaussian"
+    sparse_modes: Sequence[int] = ()
+    sparse_penalty: float | str = "auto"
+    sparse_refit: bool = True
+    whiten: bool = False
+    max_rank: int | Sequence[int] | None = None
+    rank_rule: str = "noise"
+    lasso: float | str | None = None
+    class_weight: str | Sequence[float] | None = None
+    memory_limit: float = MEMORY_LIMIT
+
+    def __post_init__(self) -> None:
+        if self.passes != "auto" and not (is_integer(self.passes) and int(self.passes) >= 2):
+            kind = ValueError if isinstance(self.passes, str) or is_integer(self.passes) else TypeError
+            raise kind(f"passes must be 'auto' or an int that is at least 2; got {self.passes!r}")
+        _check_amount("ridge", self.ridge, "auto")
+        _check_amount("sparse_penalty", self.sparse_penalty, "auto")
+        _check_amount("lasso", self.lasso, None, "auto")
+        _check_amount("memory_limit", self.memory_limit)
+        _check_choice("family", self.family, FAMILIES)
+        _check_choice("rank_rule", self.rank_rule, ("noise", "cross"))
+        _check_choice("whiten", self.whiten, (False, True))
+        _check_choice("sparse_refit", self.sparse_refit, (False, True))
+        if not hasattr(self.sparse_modes, "__iter__") or not all(map(is_integer, self.sparse_modes)):
+            raise TypeError(f"sparse_modes must be a sequence of modes, such as (0, 2); got {self.sparse_modes!r}")
+        object.__setattr__(self, "sparse_modes", tuple(sorted({int(mode) for mode in self.sparse_modes})))
+        if self.family == "gaussian" and (self.lasso is not None or self.class_weight is not None):
+            raise ValueError("lasso and class_weight are for classifiers: set family='binomial' or 'multinomial'")
+
+    def start_rank(self, model: Model) -> Rank:
+        if model.rank is not None:
+            return model.rank
+        if self.max_rank is None:
+            return model.capped(START_RANK)
+        return checked_rank(self.max_rank, model.shape, model.columns.outputs, "max_rank")
+
+    def check(self, model: Model) -> None:
+        """Refuse options that do not suit the layer, before any data is read."""
+        outputs, order = model.columns.outputs, len(model.shape)
+        for mode in self.sparse_modes:
+            if not 0 <= mode < order:
+                raise ValueError(f"sparse_modes has mode {mode}, but shape {model.shape} has modes 0 to {order - 1}")
+        if self.family == "multinomial" and outputs < 2:
+            raise ValueError("family='multinomial' needs a layer with out_features set to the number of classes")
+        if model.rank is not None and (self.max_rank is not None or self.rank_rule != "noise"):
+            raise ValueError(f"max_rank and rank_rule need a layer with rank='auto'; this one has rank {model.rank}")
+        if not self.sparse_modes and (self.sparse_penalty != "auto" or not self.sparse_refit):
+            raise ValueError("sparse_penalty and sparse_refit have no effect without sparse_modes: name the modes")
+        plain = self.family == "gaussian" and outputs == 1 and self.passes == 2 and not self.whiten
+        if not self.sparse_refit and not (plain and model.rank is not None):
+            raise ValueError(
+                "sparse_refit=False is the paper's estimator, which has one Gaussian response, a given "
+                "rank, two passes and no whitening: remove sparse_refit or the other option"
+            )
+        self._check_class_weight(2 if self.family == "binomial" else outputs, outputs)
+        self._check_memory(model)
+
+    def _check_class_weight(self, classes: int, outputs: int) -> None:
+        weights = self.class_weight
+        if weights is None:
+            return
+        if self.family == "binomial" and outputs > 1:
+            raise ValueError("class_weight needs one label for each sample: remove it, or fit each output alone")
+        if isinstance(weights, str):
+            _check_choice("class_weight", weights, ("balanced",))
+        elif isinstance(weights, dict) or not hasattr(weights, "__len__") or len(weights) != classes:
+            raise ValueError(f"class_weight must be 'balanced' or a list of {classes} weights; got {weights!r}")
+        elif not all(isfinite(weight) and weight > 0 for weight in weights):
+            raise ValueError(f"every class_weight must be positive and finite; got {weights!r}")
+
+    def _check_memory(self, model: Model) -> None:
+        rank, outputs = self.start_rank(model), model.columns.outputs
+        size = sketch_size(model.shape, rank, outputs) + model.columns.width
+        size = max(size, outputs * torch.Size(rank).numel())
+        if 8 * size**2 > self.memory_limit:
+            raise ValueError(
+                f"rank {rank} at shape {model.shape} gives a sketch of {size:,} numbers, whose Gram matrix needs "
+                f"{8 * size**2 / 2**30:.3g} GiB of memory, above the limit of {self.memory_limit / 2**30:.3g} GiB: "
+                "lower the rank, downsample the input, or raise memory_limit (in bytes)"
+            )
+        if self.whiten and 8 * max(model.shape) ** 2 > self.memory_limit:
+            raise ValueError(
+                f"whitening a mode of size {max(model.shape):,} needs more than memory_limit: raise it, "
+                "or set whiten=False"
+            )

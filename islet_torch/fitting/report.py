@@ -1,0 +1,90 @@
+"""What a fit tells its caller."""
+
+from dataclasses import dataclass
+from math import isnan
+
+ANSWERS = {
+    "cross": "the paper's Cross step",
+    "truncated": "the step, truncated to the rank",
+    "body": "the body regression at the directions",
+    "none": "no signal found; the coefficient is zero",
+}
+
+
+@dataclass(frozen=True)
+class PassRecord:
+    """One read of the data. Values that a pass does not measure are NaN.
+
+    Attributes:
+        seconds: the time to read the data and solve.
+        loss: the training loss of the body regression at this pass's directions: mean squared
+            error, or mean log loss. For the first pass, that of the intercept and covariates alone.
+        held_out_loss: the same loss on held-out folds, where the fit kept any.
+        noise_std: the residual standard deviation (the root mean square over several responses).
+        ridge: the penalty of the body regression.
+        rank: the rank of the directions.
+        kept: False if the step to these directions raised the loss and was undone.
+    """
+
+    seconds: float
+    loss: float
+    held_out_loss: float = float("nan")
+    noise_std: float = float("nan")
+    ridge: float = float("nan")
+    rank: tuple[int, ...] = ()
+    kept: bool = True
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """The outcome of a fit. Print it for a summary.
+
+    Attributes:
+        n_samples: the samples in one pass, over all processes.
+        answer: ``"cross"``, ``"truncated"``, ``"body"``, or ``"none"`` if no signal was found.
+        noise_std: the residual standard deviation; NaN for a classifier.
+        ridge: the penalty behind the answer (the L1 penalty, with ``lasso``).
+        singular_values: those of each mode's unfolding of the coefficient.
+        support: for each sparse mode, the rows that are not zero.
+        history: one record for each pass.
+        notes: whatever deserves the user's attention.
+    """
+
+    n_samples: int
+    rank: tuple[int, ...]
+    answer: str
+    noise_std: float
+    ridge: float
+    singular_values: tuple[tuple[float, ...], ...]
+    support: dict[int, tuple[int, ...]]
+    history: tuple[PassRecord, ...]
+    notes: tuple[str, ...] = ()
+
+    @property
+    def passes(self) -> int:
+        """How many times the data was read."""
+        return len(self.history)
+
+    def __str__(self) -> str:
+        lines = [
+            f"ISLET fit of {self.n_samples:,} samples in {self.passes} pass{'es' * (self.passes > 1)}, rank {self.rank}",
+            f"answer: {ANSWERS[self.answer]}",
+            f"noise level: {_number(self.noise_std)}, penalty: {_number(self.ridge)}",
+            *(f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}" for mode, rows in self.support.items()),
+            "pass" + "".join(f"{title:>11}" for title in ("seconds", "loss", "held out", "noise", "penalty")),
+        ]
+        for number, record in enumerate(self.history, 1):
+            values = (record.seconds, record.loss, record.held_out_loss, record.noise_std, record.ridge)
+            lines.append(f"{number:>4}" + "".join(f"{_number(value):>11}" for value in values) + "  (undone)" * (not record.kept))
+        return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+
+def _number(value: float) -> str:
+    return "-" if isnan(value) else f"{value:.4g}"
+
+
+def _runs(rows: tuple[int, ...]) -> str:
+    """Rows as ranges: ``0-3, 7``."""
+    present = set(rows)
+    firsts, lasts = ([row for row in rows if row + side not in present] for side in (-1, 1))
+    return ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(firsts, lasts, strict=True))

@@ -1,0 +1,109 @@
+"""The way into a fit: every process calls ``fit_all`` and gets the same result."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from islet_torch.fitting.driver import Driver, Fit
+from islet_torch.fitting.folds import INNER_FOLDS, Partition
+from islet_torch.fitting.options import Model, Options
+from islet_torch.fitting.procedure import Procedure
+from islet_torch.fitting.sources import Source
+from islet_torch.fitting.stream import Stream
+from islet_torch.fitting.team import Team
+from islet_torch.fitting.worker import Worker
+
+BACKENDS = ("auto", "fused", "torch")
+
+
+@dataclass(frozen=True)
+class Job:
+    """Models of one shape and family, to be fitted on the same reads of ``data``."""
+
+    procedures: Sequence[Procedure]
+    data: Source
+    device: torch.device
+    probe_data: Source | None = None
+    init: Tensor | None = None
+    backbone: Module | None = None
+    backend: str = "auto"
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {', '.join(map(repr, BACKENDS))}; got {self.backend!r}")
+        if self.backend == "fused" and self.device.type != "cpu":
+            raise ValueError(f"backend='fused' runs on CPU, but the layer is on {self.device}: use backend='auto'")
+        if self.backbone is not None and not isinstance(self.backbone, Module):
+            raise TypeError(f"backbone must be a torch.nn.Module; got {type(self.backbone).__name__}")
+        if self.init is not None and self.probe_data is not None:
+            raise ValueError("init and probe_data both replace the first pass: give only one")
+        for procedure in self.procedures:
+            procedure.options.check(procedure.model)
+
+
+def partition_for(model: Model, options: Options, outer: Tensor | None = None) -> Partition:
+    """Inner folds are kept only by fits that have a choice for held-out samples to make."""
+    choosing = options.passes != 2 or model.rank is None or options.lasso == "auto"
+    return Partition(INNER_FOLDS if choosing else 1, outer)
+
+
+def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
+    """Run a job. It is built in here so that one process's bad argument raises on all."""
+    job = team.together(make_job)
+    model, options = job.procedures[0].model, job.procedures[0].options
+    settings = team.gather(lambda: repr((model, options, job.init is None, job.probe_data is None)))
+    for index, other in enumerate(settings):
+        if other != settings[0]:
+            raise ValueError(
+                f"every process must fit the same layer with the same options, but process 0 has {settings[0]} "
+                f"and process {index} has {other}. For separate fits pass distributed=False"
+            )
+    sources = [job.data] if job.probe_data is None else [job.data, job.probe_data]
+    streams = [Stream(source, model, options.family, job.device, job.backend, job.backbone) for source in sources]
+    with _exact_arithmetic(job.device), _evaluating(job.backbone):
+        origin = next((each for each in team.gather(streams[-1].peek) if each is not None), None)
+        if origin is None:
+            raise ValueError(f"{'the data' if job.probe_data is None else 'probe_data'} has no samples")
+        driver = Driver(team, model, origin, job.procedures)
+        worker = Worker(streams, origin, job.progress and team.index == 0)
+        return team.lead(worker, lambda: driver.run(job.init, job.probe_data is not None))
+
+
+@contextmanager
+def _exact_arithmetic(device: torch.device) -> Iterator[None]:
+    """Turn off gradients, autocast and TF32, and restore them afterwards."""
+    with ExitStack() as stack:
+        stack.enter_context(torch.no_grad())
+        for kind in {"cpu", device.type}:
+            if torch.amp.is_autocast_available(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        try:
+            precision = torch.get_float32_matmul_precision()
+        except RuntimeError:
+            # The program uses the newer switches, which torch refuses to mix with this one.
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
+                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
+                backend.fp32_precision = "ieee"
+        else:
+            if precision != "highest":
+                stack.callback(torch.set_float32_matmul_precision, precision)
+                torch.set_float32_matmul_precision("highest")
+        yield
+
+
+@contextmanager
+def _evaluating(backbone: Module | None) -> Iterator[None]:
+    """Hold a backbone in eval mode, so that its statistics stay put, and restore each part's own mode."""
+    modes = {} if backbone is None else {module: module.training for module in backbone.modules()}
+    try:
+        if backbone is not None:
+            backbone.eval()
+        yield
+    finally:
+        for module, training in modes.items():
+            module.training = training

@@ -1,0 +1,63 @@
+"""The paper's first step: from the probe, or a tensor that the user gives, to the first directions."""
+
+import torch
+from torch import Tensor
+
+from islet_torch.fitting.options import START_RANK, Model, Options
+from islet_torch.sketching.geometry import Geometry
+from islet_torch.sketching.moments import Moments
+from islet_torch.sketching.probe import Probe
+from islet_torch.tucker.algebra import Tucker, at_least, unfold
+from islet_torch.tucker.hooi import hooi
+from islet_torch.tucker.rank import Rank, degrees_of_freedom
+from islet_torch.tucker.stat_svd import stat_svd
+
+# The default starting rank of rank="auto" is not lowered below this.
+LEAST_START_RANK = 3
+
+
+def check_responses(moments: Moments, family: str) -> None:
+    """Refuse responses from which nothing can be learnt."""
+    gram, targets, count = moments.gram, moments.columns.targets, moments.count
+    if count < 2:
+        raise ValueError(f"the data has only {count} sample: a fit needs at least 2")
+    squares = gram.diagonal()[targets]
+    constant = squares - gram[0, targets].square() / count <= 1e-13 * squares
+    if constant.all() or (constant.any() and family != "multinomial"):
+        name = "y" if len(constant) == 1 or family == "multinomial" else f"column {int(constant.nonzero()[0])} of y"
+        problem = "is constant" if family == "gaussian" else "is constant: it has only one class"
+        raise ValueError(f"{name} {problem}, so there is nothing to fit: check the responses")
+
+
+def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
+    """The rank of the first sketch. The default for rank="auto" shrinks to suit few samples."""
+    if model.rank is not None or options.max_rank is not None or options.sparse_modes or count is None:
+        return options.start_rank(model)
+    outputs = model.columns.outputs
+    ranks = [model.capped(r) for r in range(START_RANK, LEAST_START_RANK - 1, -1)]
+    return next((r for r in ranks if 2 * degrees_of_freedom(model.shape, r, outputs) <= count * outputs), ranks[-1])
+
+
+def starting_geometry(model: Model, options: Options, probe: Probe | None) -> Geometry:
+    geometry = Geometry(torch.ones(model.columns.outputs, dtype=torch.float64))
+    if probe is None:
+        return geometry
+    if options.whiten:
+        geometry = Geometry.whitening(geometry.scales, probe.centred_mode_grams(), probe.count)
+    squares = Moments(model.columns, probe.gram).total_squares
+    return geometry.rescaled(squares) if options.family == "gaussian" and squares.all() else geometry
+
+
+def first_estimate(start: Probe | Tensor, rank: Rank, geometry: Geometry, options: Options) -> Tucker:
+    """Decompose the covariance tensor of a probe, or a given coefficient (outputs, *shape)."""
+    if isinstance(start, Tensor):
+        tensor = geometry.scale_outputs(start, -1)
+        rows = [unfold(tensor, mode).any(1) for mode in range(len(rank))]
+        found = hooi(tensor, rank).on_support([at_least(used, used.float(), r) for used, r in zip(rows, rank, strict=True)])
+    else:
+        tensor = geometry.decorrelate(geometry.scale_outputs(start.covariance_tensor(), -1))
+        if not options.sparse_modes:
+            return geometry.raw(hooi(tensor, rank))
+        # Sparsity is a property of the raw rows, and Σ⁻¹Ã estimates the coefficient in those.
+        found = stat_svd(geometry.decorrelate(tensor), rank, options.sparse_modes)
+    return geometry.truncate(Tucker(geometry.scale_outputs(found.core), found.factors), rank)

@@ -1,0 +1,58 @@
+"""One process's part in a fit: reading its shard, and answering the leader with sums."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from islet_torch.fitting.accumulators import ProbeAccumulator, ProbeRequest, SketchAccumulator, SketchRequest
+from islet_torch.fitting.alarms import not_finite
+from islet_torch.fitting.logistic import LogisticDesign
+from islet_torch.fitting.stream import Origin, Stream
+from islet_torch.solvers.logistic import LogisticRows
+
+Request = ProbeRequest | SketchRequest
+
+
+class Worker:
+    """Each public method returns a list of CPU tensors, which the team adds over processes."""
+
+    def __init__(self, streams: Sequence[Stream], origin: Origin, progress: bool) -> None:
+        self._streams, self._origin, self._progress = streams, origin, progress
+        self._rows: list[Tensor] = []
+        self._designs: dict[int, LogisticRows] = {}
+
+    def read(self, source: int, requests: Sequence[Request], title: str) -> list[Tensor]:
+        """One pass over a stream: the number of samples, then every request's sums in order."""
+        stream, count = self._streams[source], 0
+        self._rows, self._designs = [], {}
+        accumulators = [
+            ProbeAccumulator(request, stream, self._origin) if isinstance(request, ProbeRequest) else SketchAccumulator(request, stream)
+            for request in requests
+        ]
+        partitions = {request.partition for request in requests}
+        # tqdm stays silent when `disable` is None and there is no terminal.
+        silent = None if self._progress else True
+        with tqdm(desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent) as bar:
+            for batch in stream.batches(self._origin, any(each.inner > 1 for each in partitions)):
+                groups = {each: each.groups(batch.first, len(batch.x), batch.keys) for each in partitions}
+                for request, accumulator in zip(requests, accumulators, strict=True):
+                    finite = accumulator.add(batch, groups[request.partition])
+                    stream.alarms.require(finite, not_finite("x", batch.x, batch.number, batch.first))
+                count += len(batch.x)
+                bar.update(len(batch.x))
+        sums = [tensor for accumulator in accumulators for tensor in accumulator.result()]
+        self._rows = [rows for each in accumulators if isinstance(each, SketchAccumulator) for rows in each.kept_rows()]
+        return [torch.tensor(count, dtype=torch.float64), *sums]
+
+    def prepare(self, selection: int, design: LogisticDesign) -> list[Tensor]:
+        """Turn one selection's kept rows into the regressors that later calls refer to."""
+        self._designs[selection] = design.rows(self._rows[selection])
+        return []
+
+    def evaluate(self, selection: int, method: str, *arguments: Any) -> list[Tensor]:
+        """Call a method of the prepared ``LogisticRows``."""
+        result = getattr(self._designs[selection], method)(*arguments)
+        return list(result) if isinstance(result, tuple) else [result]

@@ -1,0 +1,331 @@
+"""The layer: a Tucker-structured linear map, fitted by ISLET or by gradient."""
+
+import warnings
+from collections.abc import Sequence
+from math import prod
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from islet_torch.fitting.driver import Fit
+from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Model, Options
+from islet_torch.fitting.procedure import Procedure
+from islet_torch.fitting.report import FitReport
+from islet_torch.fitting.session import Job, fit_all, partition_for
+from islet_torch.fitting.sources import Keys, Slices, Source, as_tensor
+from islet_torch.fitting.team import Team
+from islet_torch.sketching.moments import Columns
+from islet_torch.tucker.algebra import Tucker, expand, project
+from islet_torch.tucker.hooi import truncate
+from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
+
+FORMAT_VERSION = 1
+
+
+class ISLETLayer(nn.Module):
+    """A linear map from a tensor to one or more outputs, whose coefficient has low Tucker rank.
+
+    Args:
+        shape: the shape of one sample, with at least two modes.
+        rank: one int for all modes (capped where a mode is too small), one int for each mode, or
+            ``"auto"`` to let ``fit`` choose.
+        n_covariates: the number of scalar covariates beside the tensor.
+        bias: whether there is an intercept. Without one, nothing is centred.
+        out_features: the number of responses or classes, which share the factors. With None the
+            output has no such axis.
+
+    Attributes:
+        core: (*rank), or (out_features, *rank).
+        factors: (size, rank) for each mode.
+        bias: (1,) or (out_features,), or None.
+        covariate_weight: (n_covariates,) or (out_features, n_covariates), or None.
+        support: (sum of the sizes,): the rows of the factors that may be non-zero.
+    """
+
+    support: Tensor
+    format_version: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        rank: int | Sequence[int] | Literal["auto"],
+        *,
+        n_covariates: int = 0,
+        bias: bool = True,
+        out_features: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        if not hasattr(shape, "__len__") or not all(map(is_integer, shape)):
+            raise TypeError(f"shape must be a sequence of ints, such as (32, 32, 32); got {shape!r}")
+        if len(shape) < 2 or min(shape) < 1:
+            raise ValueError(f"shape must have at least 2 modes, each of size 1 or more; got {tuple(shape)}")
+        if dtype is not None and not dtype.is_floating_point:
+            raise TypeError(f"dtype must be a floating-point type; got {dtype}")
+        self.shape = tuple(int(size) for size in shape)
+        self.n_covariates = _count("n_covariates", n_covariates, 0)
+        self.out_features = None if out_features is None else _count("out_features", out_features, 1)
+        self._auto_rank = isinstance(rank, str) and rank == "auto"
+        outputs, lead = self.out_features or 1, () if self.out_features is None else (self.out_features,)
+        if self._auto_rank:
+            sizes = feasible_rank([START_RANK] * len(shape), self.shape, outputs)
+        else:
+            sizes = checked_rank(rank, self.shape, outputs)
+
+        def parameter(*size: int) -> nn.Parameter:
+            return nn.Parameter(torch.empty(size, device=device, dtype=dtype))
+
+        self.core = parameter(*lead, *sizes)
+        self.factors = nn.ParameterList(parameter(p, r) for p, r in zip(self.shape, sizes, strict=True))
+        self.bias = parameter(outputs) if bias else None
+        self.covariate_weight = parameter(*lead, n_covariates) if n_covariates else None
+        self.register_buffer("support", torch.empty(sum(self.shape), dtype=torch.bool, device=device))
+        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=device))
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Start at random: factors with columns of about unit norm, and outputs of variance about 1 / 3."""
+        for factor in self.factors:
+            factor.normal_(std=len(factor) ** -0.5)
+        self.core.normal_(std=(3 * prod(factor.shape[1] for factor in self.factors)) ** -0.5)
+        for parameter in (self.bias, self.covariate_weight):
+            if parameter is not None:
+                parameter.zero_()
+        self.support.fill_(True)
+        self.format_version.fill_(FORMAT_VERSION)
+
+    @property
+    def rank(self) -> Rank:
+        """The Tucker rank. After a fit with ``rank="auto"``, the rank that was chosen."""
+        if self._auto_rank and not self.core.is_meta:
+            # While DDP trains a chosen rank, the factors carry columns of zeros.
+            return tuple(max(1, int(factor.any(0).sum())) for factor in self.factors)
+        return tuple(factor.shape[1] for factor in self.factors)
+
+    def forward(self, x: Tensor, covariates: Tensor | None = None) -> Tensor:
+        """Map ``x`` (batch, *shape) and ``covariates`` (batch, n_covariates) to (batch,) or (batch, out_features).
+
+        For a classifier these are logits. Any number of batch axes is allowed, including none.
+        """
+        order = len(self.shape)
+        if tuple(x.shape[-order:]) != self.shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}, but the layer expects (batch, *{self.shape})")
+        batch = x.shape[:-order]
+        body = project(x.reshape(-1, *self.shape).to(self.core.dtype), self._factors())
+        weight = self.core.reshape(self.out_features or 1, -1)
+        output = nn.functional.linear(body.flatten(1), weight, self.bias).reshape(*batch, weight.shape[0])
+        if self.covariate_weight is not None:
+            if self.n_covariates == 1 and covariates is not None and covariates.ndim == len(batch):
+                covariates = covariates.unsqueeze(-1)
+            if covariates is None or covariates.shape != (*batch, self.n_covariates):
+                found = "none were given" if covariates is None else f"they have shape {tuple(covariates.shape)}"
+                raise ValueError(f"the layer needs covariates of shape {(*batch, self.n_covariates)}, but {found}")
+            weight = self.covariate_weight.reshape(-1, self.n_covariates)
+            output = output + nn.functional.linear(covariates.to(weight.dtype), weight)
+        elif covariates is not None and covariates.numel():
+            raise ValueError("covariates were given, but the layer has n_covariates=0: build it with their number")
+        return output.squeeze(-1) if self.out_features is None else output
+
+    def coefficient(self) -> Tensor:
+        """The dense coefficient (*shape) or (out_features, *shape), in the units of the raw input."""
+        if self.out_features is None:
+            return expand(self.core[None], self._factors())[0]
+        return expand(self.core, self._factors())
+
+    def fit(
+        self,
+        x: Any,
+        y: Any = None,
+        covariates: Any = None,
+        *,
+        passes: int | Literal["auto"] = 2,
+        ridge: float | Literal["auto"] = "auto",
+        family: Literal["gaussian", "binomial", "multinomial"] = "gaussian",
+        sparse_modes: Sequence[int] = (),
+        sparse_penalty: float | Literal["auto"] = "auto",
+        sparse_refit: bool = True,
+        whiten: bool = False,
+        max_rank: int | Sequence[int] | None = None,
+        rank_rule: Literal["noise", "cross"] = "noise",
+        lasso: float | Literal["auto"] | None = None,
+        class_weight: Literal["balanced"] | Sequence[float] | None = None,
+        init: Any = None,
+        probe_data: Any = None,
+        backbone: nn.Module | None = None,
+        keys: Keys | None = None,
+        distributed: bool = True,
+        process_group: Any = None,
+        backend: Literal["auto", "fused", "torch"] = "auto",
+        memory_limit: float = MEMORY_LIMIT,
+        progress: bool = True,
+    ) -> FitReport:
+        """Estimate every parameter by ISLET. If the fit fails, the layer stays as it was.
+
+        Args:
+            x: anything re-iterable that yields ``(x, y)`` or ``(x, y, covariates)``; or, with
+                ``y``, a tensor, array or memmap (samples, *shape).
+            y: (samples,) or (samples, out_features); class numbers (samples,) for "multinomial".
+            covariates: (samples, n_covariates).
+            passes: how often to read the data, counting the first pass, or "auto" to go on while it helps.
+            ridge: the penalty on the coefficient's squared norm: scikit-learn's ``alpha``, or 1 / ``C``.
+            family: least squares, logistic for labels 0 and 1, or softmax over ``out_features`` classes.
+            sparse_modes: the modes in which most rows of the coefficient are zero.
+            sparse_penalty: the group lasso's penalty.
+            sparse_refit: False gives the paper's literal sparse estimator, without the joint refit.
+            whiten: estimate and undo the correlation along each mode.
+            max_rank: where ``rank="auto"`` starts; by default 6, or less for few samples.
+            rank_rule: "cross" chooses the rank by the paper's rule.
+            lasso: for a classifier, an L1 penalty on the core in place of the ridge penalty.
+            class_weight: "balanced", or one weight for each class.
+            init: a coefficient tensor or a fitted layer, which stands in for the first pass.
+            probe_data: a loader, or a tuple of arrays, for the first pass alone (sample splitting).
+            backbone: a module whose output for ``x`` is the layer's input. It runs in eval mode.
+            keys: where batches are dictionaries, the keys of x, y and the covariates.
+            distributed: False fits on this process's data alone, even under torch.distributed.
+            process_group: the processes that share the fit; by default all.
+            backend: "fused" for the CPU kernels, "torch" for plain PyTorch. "auto" takes the
+                kernels on CPU unless the data is small.
+            memory_limit: the largest Gram matrix to allow, in bytes.
+            progress: whether a long pass shows a bar on a terminal.
+        """
+
+        def source(data: Any, *arrays: Any) -> Source:
+            return Source(Slices(data, *arrays, for_backbone=backbone is not None) if arrays else data, keys)
+
+        def make_job() -> Job:
+            if y is None and covariates is not None:
+                raise TypeError("covariates were given without y: a loader yields them as (x, y, covariates)")
+            model = self._model()
+            options = Options(
+                passes, ridge, family, sparse_modes, sparse_penalty, sparse_refit, whiten, max_rank, rank_rule, lasso, class_weight, memory_limit
+            )
+            arrays = isinstance(probe_data, tuple) and hasattr(probe_data[0], "shape")
+            return Job(
+                [Procedure(model, options, partition_for(model, options))],
+                source(x) if y is None else source(x, y, covariates),
+                self.core.device,
+                None if probe_data is None else source(*probe_data) if arrays else source(probe_data),
+                None if init is None else self._checked_start(init),
+                backbone,
+                backend,
+                progress,
+            )
+
+        (fit,) = fit_all(Team(self.core.device, distributed, process_group), make_job)
+        self._assign(fit)
+        if fit.report.answer == "none":
+            warnings.warn("no signal found: the coefficient was set to zero", stacklevel=2)
+        return fit.report
+
+    def to_tensorly(self) -> Any:
+        """The coefficient as a TensorLy ``TuckerTensor``, in TensorLy's current backend.
+
+        With ``out_features``, mode 0 indexes the outputs and has the identity as its factor.
+        """
+        import tensorly
+
+        parts = [self.core, *self._factors()]
+        if self.out_features is not None:
+            parts.insert(1, torch.eye(self.out_features).to(self.core))
+        core, *factors = (tensorly.tensor(part.detach().cpu().to(self._model().dtype).numpy().copy()) for part in parts)
+        return tensorly.tucker_tensor.TuckerTensor((core, factors))
+
+    @classmethod
+    def from_tensorly(cls, tucker: Any, *, has_outputs: bool = False, n_covariates: int = 0, bias: bool = True) -> "ISLETLayer":
+        """A layer whose coefficient is a TensorLy ``TuckerTensor``, or any ``(core, factors)``.
+
+        With ``has_outputs``, mode 0 indexes the outputs. The intercept and covariates start at zero.
+        """
+        given, given_factors = tucker
+        core = as_tensor(given, "the core")
+        dtype = core.dtype if core.is_floating_point() else torch.get_default_dtype()
+        core, factors = core.to(dtype), [as_tensor(factor, "a factor").to(dtype) for factor in given_factors]
+        if [tuple(factor.shape[1:]) for factor in factors] != [(r,) for r in core.shape]:
+            shapes = [tuple(factor.shape) for factor in factors]
+            raise ValueError(f"a core of shape {tuple(core.shape)} does not match factors of shapes {shapes}")
+        core = torch.tensordot(factors.pop(0), core, 1) if has_outputs else core[None]
+        shape = [len(factor) for factor in factors]
+        rank = feasible_rank(core.shape[1:], shape, len(core))
+        exact = Tucker(core, factors)
+        # TensorLy allows a core larger than any Tucker rank; a smaller one holds the same tensor.
+        exact = exact if rank == exact.rank else truncate(Tucker(core.double(), [f.double() for f in factors]), rank)
+        outputs = len(core) if has_outputs else None
+        layer = cls(shape, rank, n_covariates=n_covariates, bias=bias, out_features=outputs, device=core.device, dtype=dtype)
+        layer._write([(layer.core, exact.core.reshape(layer.core.shape)), *zip(layer.factors, exact.factors, strict=True)])
+        return layer
+
+    def extra_repr(self) -> str:
+        return (
+            f"shape={self.shape}, rank={self.rank}, n_covariates={self.n_covariates}, "
+            f"bias={self.bias is not None}, out_features={self.out_features}"
+        )
+
+    def _factors(self) -> list[Tensor]:
+        """The factors, masked so that fine-tuning cannot leave the support."""
+        masks = self.support.split(list(self.shape))
+        return [factor * mask[:, None] for factor, mask in zip(self.factors, masks, strict=True)]
+
+    def _model(self) -> Model:
+        columns = Columns(self.bias is not None, self.n_covariates, self.out_features or 1)
+        dtype = torch.float64 if self.core.dtype == torch.float64 else torch.float32
+        return Model(self.shape, None if self._auto_rank else self.rank, columns, dtype)
+
+    def _checked_start(self, init: Any) -> Tensor:
+        start = as_tensor(init.coefficient() if isinstance(init, ISLETLayer) else init, "init").cpu().double()
+        expected = self.shape if self.out_features is None else (self.out_features, *self.shape)
+        if tuple(start.shape) != expected:
+            raise ValueError(f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}")
+        if not start.isfinite().all() or not start.any():
+            raise ValueError("init must be finite and not all zero, or it gives no directions: leave it out")
+        return start.reshape(-1, *self.shape)
+
+    def _assign(self, fit: Fit) -> None:
+        tucker = fit.tucker
+        lead = 0 if self.out_features is None else slice(None)
+        rows = [mask if mode in fit.report.support else torch.ones_like(mask) for mode, mask in enumerate(tucker.support())]
+        pairs = [(self.core, tucker.core[lead]), *zip(self.factors, tucker.factors, strict=True)]
+        pairs += [(self.bias, fit.bias), (self.covariate_weight, fit.covariate_weight[lead]), (self.support, torch.cat(rows))]
+        self._write([(target, value) for target, value in pairs if target is not None])
+
+    def _write(self, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
+        """Set tensors in place, all or none, so that optimisers and wrappers keep their references."""
+        with torch.inference_mode(False), torch.no_grad():
+            values = [value.to(target.dtype).to(target.device) for target, value in pairs]
+            if not all(value.isfinite().all() for value in values):
+                raise ValueError(f"the parameters do not fit in {self.core.dtype}: rescale the data, or use a wider dtype")
+            for (target, _), value in zip(pairs, values, strict=True):
+                _resize(target, value.shape).copy_(value)
+                target.grad = None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"this state was saved in format {version}, but this release reads up to {FORMAT_VERSION}: upgrade islet-torch"
+            )
+        core = state_dict.get(prefix + "core")
+        if self._auto_rank and core is not None:
+            factors = [state_dict.get(f"{prefix}factors.{mode}") for mode in range(len(self.shape))]
+            lead, rank = core.shape[: -len(self.shape)], core.shape[-len(self.shape) :]
+            shapes = [getattr(factor, "shape", None) for factor in factors]
+            if lead == self.core.shape[: -len(self.shape)] and shapes == list(zip(self.shape, rank, strict=False)):
+                for target, saved in zip([self.core, *self.factors], [core, *factors], strict=True):
+                    _resize(target, saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def _resize(target: Tensor, shape: torch.Size) -> Tensor:
+    if target.shape != shape:
+        target.data, target.grad = target.new_zeros(shape), None
+    return target
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    if not is_integer(value):
+        raise TypeError(f"{name} must be an int; got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}")
+    return int(value)

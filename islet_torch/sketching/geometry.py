@@ -1,0 +1,75 @@
+"""Whitening: the coordinates in which directions are orthonormal and ranks are truncated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import prod
+
+import torch
+from torch import Tensor
+
+from islet_torch.tucker.algebra import Tucker, expand
+from islet_torch.tucker.hooi import truncate
+
+# Keeps constant slices finite, and caps the gain of any direction of a mode at 10.
+MIN_SHRINKAGE = 0.01
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """A scale for each output, and the square root of each mode's covariance with its inverse.
+
+    Without whitening there are no roots. Estimates are always kept in raw units.
+    """
+
+    scales: Tensor
+    roots: Sequence[Tensor] = ()
+    inverse_roots: Sequence[Tensor] = ()
+
+    @classmethod
+    def whitening(cls, scales: Tensor, mode_grams: Sequence[Tensor], count: int) -> "Geometry":
+        """Estimate a Kronecker covariance from each mode's centred Gram matrix."""
+        entries = prod(len(gram) for gram in mode_grams)
+        roots, inverse_roots = [], []
+        for gram in mode_grams:
+            values, vectors = torch.linalg.eigh(gram)
+            fibres = count * entries / len(gram)
+            shrinkage = max(MIN_SHRINKAGE, len(gram) / (len(gram) + fibres))
+            relative = (values.clamp(min=0) / values.mean()).nan_to_num(1.0)
+            root = ((1 - shrinkage) * relative + shrinkage).sqrt()
+            roots.append(vectors * root @ vectors.T)
+            inverse_roots.append(vectors / root @ vectors.T)
+        return cls(scales, roots, inverse_roots)
+
+    def rescaled(self, variances: Tensor) -> "Geometry":
+        """Weigh outputs by their precision (outputs,), so that none drowns the others."""
+        logs = variances.log() / 2
+        return replace(self, scales=(logs - logs.mean()).exp())
+
+    def scale_outputs(self, tensor: Tensor, power: int = 1) -> Tensor:
+        """Multiply each output of ``tensor`` (outputs, ...) by its scale to this power."""
+        if len(self.scales) == 1:
+            return tensor
+        return tensor * (self.scales**power).to(tensor).reshape(-1, *[1] * (tensor.ndim - 1))
+
+    def white_factor(self, factor: Tensor, mode: int) -> Tensor:
+        return self.roots[mode] @ factor if self.roots else factor
+
+    def raw_factor(self, factor: Tensor, mode: int) -> Tensor:
+        return self.inverse_roots[mode] @ factor if self.roots else factor
+
+    def white(self, tucker: Tucker) -> Tucker:
+        factors = [self.white_factor(factor, mode) for mode, factor in enumerate(tucker.factors)]
+        return Tucker(self.scale_outputs(tucker.core, -1), factors)
+
+    def raw(self, tucker: Tucker) -> Tucker:
+        factors = [self.raw_factor(factor, mode) for mode, factor in enumerate(tucker.factors)]
+        return Tucker(self.scale_outputs(tucker.core), factors)
+
+    def decorrelate(self, covariance: Tensor) -> Tensor:
+        """The covariance tensor (outputs, *shape) with the data replaced by whitened data."""
+        return expand(covariance, [root.to(covariance) for root in self.inverse_roots])
+
+    def truncate(self, tucker: Tucker, rank: Sequence[int]) -> Tucker:
+        """The nearest tensor of this rank, with factors orthonormal here. Zero rows stay zero."""
+        result = self.raw(truncate(self.white(tucker), rank))
+        return result.on_support(tucker.support())

@@ -1,0 +1,1 @@
+"""Fused CPU kernels. Importing a module of this package loads Numba."""

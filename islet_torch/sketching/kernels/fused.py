@@ -1,0 +1,145 @@
+"""The two passes' products on CPU, reading each value once in its stored type."""
+
+from collections.abc import Sequence
+from math import ceil, prod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from islet_torch.sketching.kernels.block import ROWS
+from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
+from islet_torch.sketching.kernels.threads import run_all
+
+# The widest block whose accumulators fit in 32 vector registers.
+MAX_WIDTH = 4
+# Columns at a time: the tiles of the factor and of the result stay in the core's own cache.
+TILE = 4096
+# Values for one item of a thread's work: long enough to hide the cost of the Python call.
+ITEM_VALUES = 2**21
+# Below this many values, waking another thread costs more than it saves.
+MIN_SHARE = 2**17
+
+
+def _flat(x: Tensor) -> tuple[Array, Array]:
+    """The memory under ``x`` (samples, ...), whose samples are contiguous, and where each starts."""
+    span = (len(x) - 1) * x.stride(0) + prod(x.shape[1:])
+    return x.as_strided((span,), (1,)).numpy(), np.arange(len(x)) * x.stride(0)
+
+
+def _tiles(columns: int, length: int) -> Array:
+    """The edges of near-equal tiles of at most about this length, on multiples of a cache line."""
+    step = ceil(columns / ceil(columns / length) / 64) * 64
+    return np.append(np.arange(0, max(1, columns - step // 2), step), columns)
+
+
+def _split(edges: Array, count: int) -> list[Array]:
+    """Share the tiles between at most ``count`` runs of edges."""
+    step = ceil((len(edges) - 1) / count)
+    return [edges[first : first + step + 1] for first in range(0, len(edges) - 1, step)]
+
+
+def _threads(values: int) -> int:
+    return max(1, min(torch.get_num_threads(), values // MIN_SHARE))
+
+
+def _padded(matrix: Array, *shape: int) -> Array:
+    result = np.zeros(shape, matrix.dtype)
+    result[tuple(slice(size) for size in matrix.shape)] = matrix
+    return result
+
+
+class Contraction:
+    """One mode's factor (size, rank) and arm weights (matrices, width, columns), laid out once."""
+
+    def __init__(self, factor: Array, arm: Array) -> None:
+        self.rows, self.rank = factor.shape
+        self.matrices, self.width, self.columns = arm.shape
+        parts = ceil(max(self.rank, self.width) / MAX_WIDTH)
+        a, b = ceil(self.rank / parts), ceil(self.width / parts)
+        self.widths = (0,) * a, (0,) * b
+        self.left = _padded(factor, ceil(self.rows / ROWS) * ROWS, parts * a)
+        self.right = _padded(arm, self.matrices, parts * b, self.columns)
+        self.row_starts = np.arange(self.matrices * self.rows).reshape(-1, self.rows) * self.columns
+        self.edges = _tiles(self.columns, TILE)
+
+    def __call__(self, x: Array, starts: Array, threads: int = 1) -> tuple[Array, Array]:
+        """The samples reduced along this mode (samples, values), and their arms."""
+        real, count = self.left.dtype, len(starts)
+        runs = _split(self.edges, threads)
+        down = np.zeros((count, self.matrices, self.left.shape[1], self.columns), real)
+        across = np.zeros((len(runs), count, len(self.left), self.right.shape[1]), real)
+
+        def work(run: int) -> None:
+            contract_tiles(
+                x, starts, self.row_starts, runs[run], self.left, self.right, down, across[run], *self.widths
+            )
+
+        if len(runs) == 1:
+            work(0)
+        else:
+            run_all(work, range(len(runs)))
+        reduced = np.ascontiguousarray(down[:, :, : self.rank]).reshape(count, -1)
+        return reduced, across.sum(0)[:, : self.rows, : self.width]
+
+
+def contract_modes(
+    x: Tensor, rows: Tensor | None, contractions: Sequence[Contraction]
+) -> tuple[Tensor, list[Tensor]]:
+    """Reduce the chosen ``rows`` of ``x`` (samples, *shape) along each contraction's mode in turn.
+
+    A thread takes a few samples through every mode, so the intermediate results stay in its cache.
+    """
+    flat, starts = _flat(x)
+    starts = starts if rows is None else starts[rows.numpy()]
+    count, size, last = len(starts), prod(x.shape[1:]), contractions[-1]
+    reduced = np.empty((count, last.matrices * last.rank * last.columns), last.left.dtype)
+    arms = [np.empty((count, each.rows, each.width), reduced.dtype) for each in contractions]
+    threads = _threads(count * size)
+
+    def work(chunk: slice, threads: int = 1) -> None:
+        values, offsets = flat, starts[chunk]
+        for contraction, arm in zip(contractions, arms, strict=True):
+            result, arm[chunk] = contraction(values, offsets, threads)
+            values, offsets, threads = result.ravel(), np.arange(len(result)) * result.shape[1], 1
+        reduced[chunk] = result
+
+    if count < threads:
+        work(slice(None), threads)
+    else:
+        step = max(1, min(ITEM_VALUES // size, ceil(count / threads)))
+        run_all(work, (slice(first, first + step) for first in range(0, count, step)))
+    return torch.from_numpy(reduced), [torch.from_numpy(arm) for arm in arms]
+
+
+def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) -> bool:
+    """``totals += weights[rows].T @ x[rows]``, and whether the totals are still finite.
+
+    Shapes: totals (width, entries), x (samples, *shape), weights (samples, width).
+    """
+    flat, starts = _flat(x)
+    chosen, entries = rows.numpy(), totals.shape[1]
+    origin, row_starts, height = np.zeros(1, np.int64), starts[None, chosen], ceil(len(chosen) / ROWS) * ROWS
+    # The weights go through in blocks of MAX_WIDTH, and then what is left over in one more.
+    whole = len(totals) // MAX_WIDTH * MAX_WIDTH
+    parts = [
+        (_padded(weights.numpy()[chosen, first:end], height, end - first), totals.numpy()[first:end])
+        for first, end in ((0, whole), (whole, len(totals)))
+        if first < end
+    ]
+    real = totals.numpy().dtype
+    no_right, no_across = np.empty((1, 0, entries), real), np.empty((1, height, 0), real)
+    finite = []
+
+    def work(edges: Array) -> None:
+        for left, down in parts:
+            width = (0,) * min(len(down), MAX_WIDTH)
+            contract_tiles(flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, ())
+        if x.is_floating_point():
+            finite.append(all_finite(down[0, edges[0] : edges[-1]]))
+
+    values = len(chosen) * entries
+    threads = _threads(values)
+    tiles = _tiles(entries, min(TILE, ceil(entries / threads)))
+    run_all(work, _split(tiles, max(threads, values // (4 * ITEM_VALUES))))
+    return all(finite)

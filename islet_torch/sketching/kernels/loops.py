@@ -1,0 +1,85 @@
+"""The compiled loops around the vector block, cached on disk by Numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from islet_torch.sketching.kernels.block import ROWS, update_block
+
+Array = NDArray[Any]
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    # Nothing here allocates, and counting references to each slice would cost more than the maths.
+    options: dict[str, Any] = {"nogil": True, "_nrt": False, "fastmath": {"reassoc"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # No writable folder for the cache.
+        return numba.njit(**options)(function)
+
+
+@compiled
+def contract_tiles(
+    x: Array,
+    sample_starts: Array,
+    row_starts: Array,
+    edges: Array,
+    left: Array,
+    right: Array,
+    down: Array,
+    across: Array,
+    down_width: tuple[int, ...],
+    across_width: tuple[int, ...],
+) -> None:
+    """For each sample's matrices X: ``down += left.T @ X`` and ``across += sum(X @ right.T)``.
+
+    Row ``i`` of matrix ``j`` of sample ``s`` starts at ``x[sample_starts[s] + row_starts[j, i]]``.
+    The tiles between consecutive column ``edges`` are small enough to stay in the cache.
+
+    Shapes: left (padded rows, a), right (matrices, b, columns), down (samples, matrices, a,
+    columns), across (samples, padded rows, b), where a and b are equal multiples of the widths.
+    """
+    a, b = len(down_width), len(across_width)
+    last = row_starts.shape[1] - 1
+    for sample in range(len(sample_starts)):
+        for matrix in range(len(row_starts)):
+            for tile in range(len(edges) - 1):
+                begin, end = edges[tile], edges[tile + 1]
+                base = sample_starts[sample] + begin
+                for row in range(0, last + 1, ROWS):
+                    # Past the end the last row is read again, with the padding's zero weight.
+                    starts = (
+                        base + row_starts[matrix, row],
+                        base + row_starts[matrix, min(row + 1, last)],
+                        base + row_starts[matrix, min(row + 2, last)],
+                        base + row_starts[matrix, min(row + 3, last)],
+                    )
+                    if row + ROWS <= last:
+                        following = base + row_starts[matrix, row + ROWS]
+                    elif tile + 2 < len(edges):
+                        following = sample_starts[sample] + end + row_starts[matrix, 0]
+                    else:
+                        following = sample_starts[min(sample + 1, len(sample_starts) - 1)]
+                    for part in range(left.shape[1] // a):
+                        update_block(  # type: ignore[call-arg]
+                            x,
+                            starts,
+                            following - starts[0],
+                            left[row : row + ROWS, part * a : (part + 1) * a],
+                            right[matrix, part * b : (part + 1) * b, begin:end],
+                            down[sample, matrix, part * a : (part + 1) * a, begin:end],
+                            across[sample, row : row + ROWS, part * b : (part + 1) * b],
+                            down_width,
+                            across_width,
+                        )
+
+
+@compiled
+def all_finite(values: Array) -> bool:
+    total = 0.0
+    for i in range(len(values)):
+        total += values[i]
+    return bool(np.isfinite(total))

@@ -1,0 +1,99 @@
+"""A sketching pass's sums: the Gram matrix of the scalar columns and the sketches together."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+# Relative eigenvalues below this are rounding error, not variation.
+NULL_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The layout of a row: one, the covariates, the responses, and then the sketch."""
+
+    bias: bool
+    covariates: int
+    outputs: int
+
+    @property
+    def width(self) -> int:
+        return 1 + self.covariates + self.outputs
+
+    @property
+    def side(self) -> slice:
+        """The regressors that are not part of the tensor: the intercept, if any, and covariates."""
+        return slice(0 if self.bias else 1, 1 + self.covariates)
+
+    @property
+    def targets(self) -> slice:
+        return slice(1 + self.covariates, self.width)
+
+
+def side_basis(gram: Tensor, bias: bool) -> Tensor:
+    """A matrix (columns, independent columns) that makes the side columns orthonormal.
+
+    Constant and collinear covariates drop out, so any set of covariates is acceptable.
+    """
+    basis = torch.eye(len(gram), dtype=gram.dtype)
+    if bias:
+        basis[0, 1:] = -gram[0, 1:] / gram[0, 0]
+    spread = (basis.T @ gram @ basis).diagonal()
+    varying = spread > NULL_TOLERANCE * gram.diagonal()
+    basis = basis[:, varying] / spread[varying].sqrt()
+    values, vectors = torch.linalg.eigh(basis.T @ gram @ basis)
+    keep = values > NULL_TOLERANCE
+    result: Tensor = basis @ (vectors[:, keep] / values[keep].sqrt())
+    return result
+
+
+def regress(gram: Tensor, products: Tensor, bias: bool) -> Tensor:
+    """Least-squares coefficients on the side columns, from their Gram matrix and products."""
+    basis = side_basis(gram, bias)
+    return basis @ (basis.T @ products)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The Gram matrix of the rows that ``columns`` describes. It adds over batches and processes."""
+
+    columns: Columns
+    gram: Tensor
+
+    @property
+    def count(self) -> int:
+        return round(float(self.gram[0, 0]))
+
+    @cached_property
+    def side_basis(self) -> Tensor:
+        return side_basis(self.gram[self.columns.side, self.columns.side], self.columns.bias)
+
+    @cached_property
+    def on_side(self) -> Tensor:
+        """The regression of every column on the side columns, (side columns, all columns)."""
+        return self.side_basis @ (self.side_basis.T @ self.gram[self.columns.side])
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """The Gram matrix once the side columns are regressed out of every column."""
+        return torch.addmm(self.gram, self.gram[self.columns.side].T, self.on_side, alpha=-1)
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return self.count - self.side_basis.shape[1]
+
+    @property
+    def sketch_gram(self) -> Tensor:
+        return self.residual[self.columns.width :, self.columns.width :]
+
+    @property
+    def sketch_products(self) -> Tensor:
+        """Products of the responses with the sketches, (outputs, sketch size)."""
+        return self.residual[self.columns.targets, self.columns.width :]
+
+    @property
+    def total_squares(self) -> Tensor:
+        """What the side columns leave of each response's sum of squares, (outputs,)."""
+        return self.residual.diagonal()[self.columns.targets].clamp(min=0)

@@ -1,0 +1,126 @@
+"""The first pass: sums of the samples, weighted by the response and the covariates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import torch
+from torch import Tensor
+
+from islet_torch.sketching.layout import Order, in_memory_order, restore_modes
+from islet_torch.sketching.moments import Columns, regress
+from islet_torch.tucker.algebra import Tucker, mode_gram
+
+# Sums move to float64 after this many samples, so that their error does not grow with n.
+FLUSH_SAMPLES = 2**14
+
+
+class WeightedSums:
+    """Accumulates ``weights.T @ x`` for each group of samples, in the layout the batches have."""
+
+    def __init__(self, shape: Sequence[int], groups: int, width: int, like: Tensor) -> None:
+        self._shape, self._groups, self._width, self._like = tuple(shape), groups, width, like
+        self._totals: dict[Order, Tensor] = {}
+        self._flushed: Tensor | None = None
+        self._pending = 0
+
+    def add(self, x: Tensor, weights: Tensor, membership: Tensor, fused: bool) -> Tensor:
+        """Add ``x`` (samples, *shape) with ``weights`` (samples, width), by ``membership`` (samples, groups).
+
+        Returns whether the sums are still finite, on the device.
+        """
+        if self._pending >= FLUSH_SAMPLES:
+            self._flushed = self.total().double()
+        self._pending += len(x)
+        x, order = in_memory_order(x)
+        if order not in self._totals:
+            self._totals[order] = self._like.new_zeros(self._groups, self._width, prod(self._shape))
+        totals, weights = self._totals[order], weights.to(self._like, non_blocking=x.is_cuda)
+        if fused:
+            from islet_torch.sketching.kernels.fused import add_weighted_sums
+
+            members = [(total, rows.nonzero()[:, 0]) for total, rows in zip(totals, membership.T, strict=True)]
+            return torch.tensor(all(add_weighted_sums(total, x, rows, weights) for total, rows in members if len(rows)))
+        spread = (membership.to(x.device)[:, :, None] * weights[:, None]).flatten(1)
+        totals.flatten(0, 1).addmm_(spread.T, x.flatten(1).to(self._like))
+        # Every sample reaches group 0, if only with weight zero, and zero times NaN is NaN.
+        return totals[0, 0].sum().isfinite()
+
+    def total(self) -> Tensor:
+        """Hand over the sums (groups, width, *shape) on the CPU, and start again from zero."""
+        total, self._flushed, self._pending = self._flushed, None, 0
+        while self._totals:
+            order, sums = self._totals.popitem()
+            sums = sums.cpu().reshape(-1, *(self._shape[mode] for mode in order))
+            sums = restore_modes(sums, order).unflatten(0, (self._groups, self._width))
+            total = sums if total is None else total + sums
+        if total is None:
+            return torch.zeros(self._groups, self._width, *self._shape, dtype=self._like.dtype)
+        return total
+
+
+def add_mode_grams(grams: Sequence[Tensor], x: Tensor, membership: Tensor) -> None:
+    """Add the samples' Gram matrices to ``grams`` (groups, size, size), by ``membership`` (samples, groups)."""
+    # Squares of very small or large units leave the range of float32.
+    unit = x.abs().amax().clamp(min=torch.finfo(x.dtype).tiny)
+    x, square = x / unit, unit.to(membership.device).double().square()
+    for group, rows in enumerate(membership.to(x.device).T):
+        # Selecting rows on a GPU would wait for it; zeroing the others does not.
+        members = x[rows] if x.is_cpu else x * rows.reshape(-1, *[1] * (x.ndim - 1))
+        for mode, gram in enumerate(grams if len(members) else ()):
+            gram[group] += mode_gram(members, mode).to(gram.device).double() * square
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What the first pass learnt of a set of samples.
+
+    Attributes:
+        gram: (columns, columns), of the scalar columns: one, covariates, responses.
+        sums: (columns, *shape) for each group in the set: its samples, weighted by each column
+            divided by ``units`` (columns,).
+        mode_grams: each mode's uncentred Gram matrix, if whitening was asked for.
+    """
+
+    columns: Columns
+    gram: Tensor
+    sums: Sequence[Tensor]
+    units: Tensor
+    mode_grams: Sequence[Tensor]
+
+    @property
+    def count(self) -> int:
+        return round(float(self.gram[0, 0]))
+
+    def _combine(self, weights: Tensor) -> Tensor:
+        """The samples summed with the mixtures ``weights`` (rows, columns) of the scalar columns."""
+        weights = (weights * self.units).to(self.sums[0])
+        sums, order = zip(*map(in_memory_order, self.sums), strict=True)
+        total = weights @ sums[0].flatten(1)
+        for group in sums[1:]:
+            total.addmm_(weights, group.flatten(1))
+        return restore_modes(total.reshape(-1, *sums[0].shape[1:]), order[0])
+
+    def residual_weights(self) -> Tensor:
+        """The mixtures (outputs, columns) that take the intercept and covariates out of y."""
+        side, targets = self.columns.side, self.columns.targets
+        weights = torch.eye(len(self.gram), dtype=torch.float64)[targets]
+        weights[:, side] = -regress(self.gram[side, side], self.gram[side, targets], self.columns.bias).T
+        return weights
+
+    def covariance_tensor(self) -> Tensor:
+        """The paper's Ã (outputs, *shape), up to a positive factor."""
+        weights = self.residual_weights()
+        return self._combine(weights / (weights * self.units).abs().max())
+
+    def centred_mode_grams(self) -> list[Tensor]:
+        if not self.columns.bias:
+            return list(self.mode_grams)
+        total = self._combine(torch.eye(len(self.gram), dtype=torch.float64)[:1]).double()
+        return [gram - mode_gram(total, mode) / self.count for mode, gram in enumerate(self.mode_grams)]
+
+    def explained(self, tucker: Tucker) -> Tensor:
+        """The regression (outputs, side columns) of a tensor's predictions on the side columns."""
+        side = self.columns.side
+        products = torch.stack([tucker.inner(sums[side].double()) for sums in self.sums]).sum(0)
+        return regress(self.gram[side, side], products * self.units[side, None], self.columns.bias).T

@@ -1,0 +1,75 @@
+"""Sketching a batch: one product with the factor and one with the arm weights, mode after mode.
+
+Each mode shrinks the data by rank / size, so only the first touches every value.
+"""
+
+from functools import cached_property
+from math import prod
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from islet_torch.sketching.directions import Directions
+from islet_torch.sketching.layout import Order, in_memory_order, permute_modes, restore_modes
+from islet_torch.tucker.algebra import mode_product
+
+if TYPE_CHECKING:
+    from islet_torch.sketching.kernels.fused import Contraction
+
+
+class _Plan:
+    """The directions arranged for batches whose modes lie in memory in one order."""
+
+    def __init__(self, directions: Directions, order: Order, like: Tensor) -> None:
+        factors = [directions.factors[mode] for mode in order]
+        self.rank = [factor.shape[1] for factor in factors]
+        self.factors = [factor.to(like).contiguous() for factor in factors]
+        self.weights = []
+        for level, mode in enumerate(order):
+            arm = directions.arms[mode].T
+            rank = [1 if other == mode else r for other, r in enumerate(directions.rank)]
+            weights = permute_modes(arm.reshape(len(arm), *rank), order)
+            for later in range(level + 1, len(order)):
+                weights = mode_product(weights, factors[later], later)
+            columns = prod(len(factor) for factor in factors[level + 1 :])
+            weights = weights.reshape(len(arm), prod(self.rank[:level]), columns)
+            self.weights.append(weights.transpose(0, 1).to(like).contiguous())
+
+    @cached_property
+    def contractions(self) -> "list[Contraction]":
+        """Every mode but the last, whose rows are too short for the kernels and cost nothing."""
+        from islet_torch.sketching.kernels.fused import Contraction
+
+        pairs = zip(self.factors[:-1], self.weights, strict=False)
+        return [Contraction(factor.numpy(), weights.numpy()) for factor, weights in pairs]
+
+
+class Sketcher:
+    """Sketches batches along fixed directions, in the working precision and on one device."""
+
+    def __init__(self, directions: Directions, dtype: torch.dtype, device: torch.device) -> None:
+        self.directions = directions
+        self._like = torch.empty(0, dtype=dtype, device=device)
+        self._plans: dict[Order, _Plan] = {}
+
+    def __call__(self, x: Tensor, fused: bool = False, rows: Tensor | None = None) -> Tensor:
+        """The sketches (samples, sketch size) of ``x`` (samples, *shape), or of some ``rows``."""
+        x, order = in_memory_order(x)
+        if order not in self._plans:
+            self._plans[order] = _Plan(self.directions, order, self._like)
+        plan = self._plans[order]
+        if fused:
+            from islet_torch.sketching.kernels.fused import contract_modes
+
+            x, arms = contract_modes(x, rows, plan.contractions)
+        else:
+            x, arms = (x if rows is None else x[rows]).to(self._like), []
+        for level in range(len(arms), len(order)):
+            factor, weights = plan.factors[level], plan.weights[level]
+            matrices = x.reshape(len(x), len(weights), len(factor), weights.shape[2])
+            arms.append(torch.einsum("nmpc,mwc->npw", matrices, weights))
+            x = mode_product(matrices, factor.T, 1)
+        body = restore_modes(x.reshape(len(x), *plan.rank), order)
+        parts = [body, *(arms[order.index(mode)] for mode in range(len(order)))]
+        return torch.cat([part.flatten(1) for part in parts], dim=1)

@@ -1,0 +1,122 @@
+"""The reduced problem's parameters, and the lifts from them to a tensor."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+import torch
+from torch import Tensor
+
+from islet_torch.sketching.directions import Directions
+from islet_torch.tucker.algebra import Tucker, unfold
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """The coefficient tensors that one regression on the sketches can reach.
+
+    Its coefficient vector is the body (outputs, *rank), followed for each mode by the paper's D
+    (columns of the complement, rank), which all outputs share.
+
+    Attributes:
+        rank: how many leading columns of each factor the body uses.
+        complements: (size, columns) for each mode, or none at all for the body alone.
+    """
+
+    directions: Directions
+    rank: tuple[int, ...]
+    complements: Sequence[Tensor] = ()
+
+    @classmethod
+    def tangent(cls, directions: Directions, rows: dict[int, Tensor] | None = None) -> "Subspace":
+        """Body and arms, with some modes held to a mask of ``rows``."""
+        modes = range(len(directions.rank))
+        complements = [directions.complement(mode, (rows or {}).get(mode)) for mode in modes]
+        return cls(directions, directions.rank, complements)
+
+    @property
+    def blocks(self) -> list[int]:
+        """The length of the body and of each mode's D within the coefficient vector."""
+        arms = (each.shape[1] * r for each, r in zip(self.complements, self.rank, strict=False))
+        return [self.directions.outputs * prod(self.rank), *arms]
+
+    @property
+    def size(self) -> int:
+        return sum(self.blocks)
+
+    def positions(self, output: int) -> Tensor:
+        """Where the coefficients that act on one output stand in the vector."""
+        body = prod(self.rank)
+        return torch.cat([torch.arange(body) + output * body, torch.arange(self.blocks[0], self.size)])
+
+    def design(self, sketches: Tensor, output: int) -> Tensor:
+        """One output's regressors (rows, positions) from ``sketches`` (rows, sketch size)."""
+        directions, count = self.directions, len(sketches)
+        body, *arms = sketches.split(directions.blocks, dim=1)
+        leading = (slice(None), *(slice(r) for r in self.rank))
+        columns = [body.reshape(count, *directions.rank)[leading].flatten(1)]
+        for arm, complement, mixing in zip(arms, self.complements, directions.mixing, strict=False):
+            mixed = arm.reshape(count, len(complement), mixing.shape[1]) @ mixing[output]
+            columns.append((mixed.mT @ complement).mT.flatten(1))
+        return torch.cat(columns, dim=1)
+
+    def split(self, coefficients: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The body (outputs, *rank) and each mode's D (columns, rank)."""
+        body, *arms = coefficients.split(self.blocks)
+        shaped = [arm.reshape(len(arm) // r, r) for arm, r in zip(arms, self.rank, strict=False)]
+        return body.reshape(-1, *self.rank), shaped
+
+    def weights(self, coefficients: Tensor) -> Tensor:
+        """The same linear map on whole sketches, (outputs, sketch size)."""
+        directions = self.directions
+        body, arms = self.split(coefficients)
+        whole = body.new_zeros(len(body), *directions.rank)
+        whole[(slice(None), *(slice(r) for r in self.rank))] = body
+        columns = [whole.flatten(1)]
+        for arm, complement, mixing in zip(arms, self.complements, directions.mixing, strict=False):
+            columns.append((complement @ arm @ mixing.mT).flatten(1))
+        weights = torch.cat(columns, dim=1)
+        return torch.nn.functional.pad(weights, (0, sum(directions.blocks) - weights.shape[1]))
+
+    def joint(self, body: Tensor, mode: int) -> Tensor:
+        """The paper's BV (rank, rank), where the body meets one arm."""
+        return unfold(body, mode) @ self.directions.row_space(mode)
+
+    def whole_arm(self, coefficients: Tensor, mode: int) -> Tensor:
+        """The paper's E = UBV + U⊥D (size, rank): what the regression says of each row."""
+        body, arms = self.split(coefficients)
+        inside = self.directions.factors[mode] @ self.joint(body, mode)
+        return inside + self.complements[mode] @ arms[mode]
+
+    def linear(self, coefficients: Tensor) -> Tucker:
+        """The very tensor that the regression fitted. With arms, its rank is up to twice ours."""
+        directions = self.directions
+        body, arms = self.split(coefficients)
+        factors = [factor[:, :r] for factor, r in zip(directions.factors, self.rank, strict=True)]
+        core = body.new_zeros(len(body), *((2 if arms else 1) * r for r in self.rank))
+        inner = [slice(r) for r in self.rank]
+        core[(slice(None), *inner)] = body
+        for mode, (arm, r) in enumerate(zip(arms, self.rank, strict=False)):
+            # The arm's size goes to the core, so that both halves of the factor are near unit size.
+            size = arm.norm().clamp(min=torch.finfo(arm.dtype).tiny)
+            others = (*self.rank[:mode], *self.rank[mode + 1 :])
+            block = directions.row_space(mode).reshape(len(body), *others, r).movedim(-1, mode + 1)
+            core[(slice(None), *inner[:mode], slice(r, None), *inner[mode + 1 :])] = block * size
+            factors[mode] = torch.cat([factors[mode], self.complements[mode] @ arm / size], dim=1)
+        return Tucker(directions.geometry.scale_outputs(core), factors)
+
+    def cross(self, coefficients: Tensor) -> tuple[Tucker, float]:
+        """The paper's Cross assembly, and the tangent of the largest angle that a factor turns by.
+
+        The tangent is infinite where the formula has no answer.
+        """
+        body, arms = self.split(coefficients)
+        factors, turn = [], 0.0
+        for mode, (arm, factor) in enumerate(zip(arms, self.directions.factors, strict=True)):
+            tilt, failed = torch.linalg.solve_ex(self.joint(body, mode), arm, left=False)
+            if failed or not tilt.isfinite().all():
+                tilt, turn = torch.zeros_like(arm), torch.inf
+            elif len(tilt):
+                turn = max(turn, float(torch.linalg.matrix_norm(tilt, 2)))
+            factors.append(factor + self.complements[mode] @ tilt)
+        return Tucker(self.directions.geometry.scale_outputs(body), factors), turn

@@ -1,0 +1,1 @@
+"""Tucker algebra and decompositions. Tensors here carry a leading axis of outputs."""
