@@ -319,7 +319,10 @@ class ISLETLayer(nn.Module):
 
 def _resize(target: Tensor, shape: torch.Size) -> Tensor:
     if target.shape != shape:
-        target.data, target.grad = target.new_zeros(shape), None
+        # Autograd remembers a parameter's shape while any old graph lives, unless its dtype changes.
+        resized, target.grad = target.new_zeros(shape), None
+        target.data = target.new_empty(0, dtype=torch.float16 if target.dtype == torch.float32 else torch.float32)
+        target.data = resized
     return target
 
 

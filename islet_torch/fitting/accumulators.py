@@ -1,12 +1,12 @@
 """What a pass can be asked to gather, and the sums that answer each request."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.folds import Partition
+from islet_torch.fitting.folds import Groups, Partition
 from islet_torch.fitting.sources import COPY_BYTES
 from islet_torch.fitting.stream import Batch, Origin, Stream
 from islet_torch.sketching.directions import Directions
@@ -27,23 +27,30 @@ class ProbeRequest:
 
 @dataclass(frozen=True)
 class SketchRequest:
-    """The moments of the sketches, for each selection of groups. A logistic fit also keeps the rows."""
+    """The moments of the sketches, for each selection of groups.
+
+    Attributes:
+        keep_rows: whether each process also keeps its rows, as a logistic fit needs.
+        residual_core: (outputs, *rank). If given, the first selection is also probed, with the
+            residuals of this core in place of the responses.
+    """
 
     partition: Partition
-    selections: Sequence[tuple[int, ...]]
+    selections: Sequence[Groups]
     directions: Directions
     keep_rows: bool
+    residual_core: Tensor | None
 
 
 class ProbeAccumulator:
-    def __init__(self, request: ProbeRequest, stream: Stream, origin: Origin) -> None:
-        model, count, width = stream.model, request.partition.count, stream.model.columns.width
+    def __init__(self, stream: Stream, origin: Origin, count: int, whiten: bool) -> None:
+        model, width = stream.model, stream.model.columns.width
         precise = torch.empty(0, dtype=torch.float64, device=stream.precise_device)
         self._like = torch.empty(0, dtype=model.dtype, device=stream.device)
         self._units = origin.units.to(precise)
         self._sums = WeightedSums(model.shape, count, width, self._like)
         self._grams = precise.new_zeros(count, width, width)
-        self._mode_grams = [precise.new_zeros(count, size, size) for size in model.shape if request.whiten]
+        self._mode_grams = [precise.new_zeros(count, size, size) for size in model.shape if whiten]
 
     def add(self, batch: Batch, groups: Tensor) -> Tensor:
         """Take in a batch, and return whether its x was finite."""
@@ -62,7 +69,7 @@ class ProbeAccumulator:
 
 
 class SketchAccumulator:
-    def __init__(self, request: SketchRequest, stream: Stream) -> None:
+    def __init__(self, request: SketchRequest, stream: Stream, origin: Origin) -> None:
         self._sketcher = Sketcher(request.directions, stream.model.dtype, stream.device)
         self._width = stream.model.columns.width + sum(request.directions.blocks)
         count, device = request.partition.count, stream.precise_device
@@ -72,18 +79,22 @@ class SketchAccumulator:
         self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
         self._count = 0
         self._kept: list[list[Tensor]] = [[] for _ in request.selections if request.keep_rows]
+        self._core = None if request.residual_core is None else request.residual_core.flatten(1).T.to(device)
+        self._residuals = None if self._core is None else ProbeAccumulator(stream, origin, 1, False)
+        self._first = torch.where(self._chosen[0], 0, -1).to(device)
 
     def add(self, batch: Batch, groups: Tensor) -> Tensor:
         """Take in a batch, and return whether its x was finite."""
-        scalars, rows = batch.scalars, None
-        if self._needed is not None and batch.x.is_cpu:
-            rows = self._needed[groups].nonzero()[:, 0]
-            scalars, groups = scalars[rows], groups[rows]
-            if not len(rows):
-                return torch.tensor(True)
-        sketches = self._sketcher(batch.x, batch.fused, rows)
-        self._waiting.append((scalars, sketches, groups))
-        self._count += len(scalars)
+        rows = self._needed[groups].nonzero()[:, 0] if self._needed is not None and batch.x.is_cpu else None
+        if rows is not None and not len(rows):
+            return torch.tensor(True)
+        sketches, chosen = self._sketcher(batch.x, batch.fused, rows), slice(None) if rows is None else rows
+        if self._residuals is not None and self._core is not None:
+            scalars, (body, outputs) = batch.scalars.clone(), self._core.shape
+            scalars[chosen, -outputs:] -= sketches[:, :body].to(scalars.device).double() @ self._core
+            self._residuals.add(replace(batch, scalars=scalars), self._first[groups])
+        self._waiting.append((batch.scalars[chosen], sketches, groups[chosen]))
+        self._count += len(sketches)
         if self._count >= GRAM_ROWS:
             self._flush()
         return sketches[:, 0].isfinite().all()
@@ -102,7 +113,7 @@ class SketchAccumulator:
 
     def result(self) -> list[Tensor]:
         self._flush()
-        return [gram.cpu() for gram in self._grams]
+        return [*(gram.cpu() for gram in self._grams), *(self._residuals.result() if self._residuals else ())]
 
     def kept_rows(self) -> list[Tensor]:
         """This process's rows (samples, columns + sketch size) in each selection."""

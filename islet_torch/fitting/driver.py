@@ -3,21 +3,22 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 from time import perf_counter
 
 import torch
 from torch import Tensor
 
 from islet_torch.fitting.accumulators import ProbeRequest, SketchRequest
-from islet_torch.fitting.folds import Partition
+from islet_torch.fitting.folds import Groups, Partition
 from islet_torch.fitting.least_squares import LeastSquares
 from islet_torch.fitting.logistic import Logistic
 from islet_torch.fitting.options import Model
 from islet_torch.fitting.panel import Panel
 from islet_torch.fitting.problem import Problem
-from islet_torch.fitting.procedure import Groups, Procedure
+from islet_torch.fitting.procedure import Procedure
 from islet_torch.fitting.report import FitReport, PassRecord
-from islet_torch.fitting.start import check_responses
+from islet_torch.fitting.start import check_inputs, check_responses
 from islet_torch.fitting.stream import Origin
 from islet_torch.fitting.team import Team
 from islet_torch.fitting.worker import Request
@@ -56,21 +57,21 @@ class Driver:
         began = perf_counter()
         if init is None or self._whiten:
             self._keep_probes(self._read(PROBE_DATA if split else DATA, self._probe_requests))
-        losses = [self._start(procedure, init) for procedure in self._procedures]
+        losses = [self._start(procedure, init, split) for procedure in self._procedures]
         for history, loss in zip(self._history.values(), losses if self._probes else (), strict=False):
             history.append(PassRecord(perf_counter() - began, loss))
         while active := [procedure for procedure in self._procedures if not procedure.finished]:
             self._sketch_pass(active)
         return [self._finish(procedure) for procedure in self._procedures]
 
-    def _start(self, procedure: Procedure, init: Tensor | None) -> float:
+    def _start(self, procedure: Procedure, init: Tensor | None, split: bool) -> float:
         """Give a procedure its first directions, and return its loss without the tensor."""
         if not self._probes:
-            procedure.start(None, init)
+            procedure.start(None, init, split)
             return torch.nan
         moments = Moments(self._model.columns, self._probe(procedure.partition, procedure.groups).gram)
         check_responses(moments, procedure.options.family)
-        procedure.start(partial(self._probe, procedure.partition), init)
+        procedure.start(partial(self._probe, procedure.partition), init, split)
         if procedure.options.family == "gaussian":
             return float(moments.total_squares.mean()) / moments.count
         shares = moments.gram[0, moments.columns.targets] / moments.count
@@ -85,13 +86,18 @@ class Driver:
         sums = self._read(DATA, flat if self._probes else [*self._probe_requests, *flat])
         if not self._probes:
             self._keep_probes(sums)
-        grams = enumerate(sums)
+        kept = count()
         for procedure, own in requests.items():
-            fits = [[self._problem(procedure, *next(grams)) for _ in request.selections] for request in own]
+            fits, residual = [], None
+            for request in own:
+                fits.append([self._problem(procedure, next(kept), next(sums)) for _ in request.selections])
+                if request.residual_core is not None:
+                    residual = Probe(self._model.columns, next(sums)[0], list(next(sums)), self._origin.units, ())
             panel = Panel([each.directions for each in own], [each[0] for each in fits], [each[1] for each in fits[1:]])
             check_responses(panel.main.moments, procedure.options.family)
+            check_inputs(panel.main.moments)
             self._counts[procedure] = panel.main.moments.count
-            record = procedure.advance(panel)
+            record = procedure.advance(panel, residual)
             self._history[procedure].append(replace(record, seconds=perf_counter() - began))
 
     def _problem(self, procedure: Procedure, selection: int, gram: Tensor) -> Problem:
@@ -103,15 +109,15 @@ class Driver:
     def _read(self, source: int, requests: Sequence[Request]) -> Iterator[Tensor]:
         self._reads += 1
         counted, *sums = self._team.sums("read", source, requests, f"ISLET pass {self._reads}")
-        count = int(counted)
-        if source == DATA and self._count not in (None, count):
+        samples = int(counted)
+        if source == DATA and self._count not in (None, samples):
             raise ValueError(
-                f"the data gave {self._count} samples in one pass and {count} in pass {self._reads}: every pass "
+                f"the data gave {self._count} samples in one pass and {samples} in pass {self._reads}: every pass "
                 "must yield the same number. Give a loader that starts again each time it is iterated"
             )
-        if not count:
+        if not samples:
             raise ValueError(f"{'the data' if source == DATA else 'probe_data'} has no samples")
-        self._count = count if source == DATA else None
+        self._count = samples if source == DATA else None
         return iter(sums)
 
     def _keep_probes(self, sums: Iterator[Tensor]) -> None:
@@ -158,6 +164,6 @@ def _sketch_requests(procedure: Procedure) -> list[SketchRequest]:
     selections = [[procedure.groups], *procedure.splits]
     keep_rows = procedure.options.family != "gaussian"
     return [
-        SketchRequest(procedure.partition, each, directions, keep_rows)
-        for each, directions in zip(selections, procedure.directions(), strict=True)
+        SketchRequest(procedure.partition, each, directions, keep_rows, None if shadow else procedure.residual_core())
+        for shadow, (each, directions) in enumerate(zip(selections, procedure.directions(), strict=True))
     ]

@@ -10,6 +10,8 @@ from islet_torch.fitting.sources import COPY_BYTES
 INNER_FOLDS = 4
 PRIME = 2**31 - 1
 
+Groups = tuple[int, ...]
+
 
 def _mix(words: Tensor) -> Tensor:
     """Hash each row of integers. Integer sums are exact, so the order of addition cannot matter."""
@@ -56,11 +58,11 @@ class Partition:
             return outer
         return outer.to(keys.device, non_blocking=keys.is_cuda) * self.inner + keys % self.inner
 
-    def without(self, held_out: int | None) -> tuple[int, ...]:
+    def without(self, held_out: int | None) -> Groups:
         """The groups outside one outer fold."""
         return tuple(group for group in range(self.count) if group // self.inner != held_out)
 
-    def inner_splits(self, groups: tuple[int, ...]) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
+    def inner_splits(self, groups: Groups) -> list[tuple[Groups, Groups]]:
         """For each inner fold, the training and held-out groups among these."""
         return [
             (tuple(g for g in groups if g % self.inner != fold), tuple(g for g in groups if g % self.inner == fold))

@@ -19,9 +19,7 @@ class LeastSquares(Problem):
 
     def quadratic(self, subspace: Subspace, near: Solution | None = None) -> Quadratic:
         moments, scales = self.moments, subspace.directions.geometry.scales
-        products = moments.gram.new_zeros(subspace.size)
-        for output, row in enumerate(moments.sketch_products / scales[:, None]):
-            products[subspace.positions(output)] += subspace.design(row[None], output)[0]
+        products = subspace.pooled(moments.sketch_products / scales[:, None])
         total = float((moments.total_squares / scales.square()).sum())
         return Quadratic(joint_gram(moments, subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom))
 

@@ -87,6 +87,10 @@ class Options:
             return model.capped(START_RANK)
         return checked_rank(self.max_rank, model.shape, model.columns.outputs, "max_rank")
 
+    def needs_shadows(self, model: Model) -> bool:
+        """Whether the sketching passes have a choice that held-out samples should make."""
+        return self.passes != 2 or model.rank is None or self.lasso == "auto"
+
     def check(self, model: Model) -> None:
         """Refuse options that do not suit the layer, before any data is read."""
         outputs, order = model.columns.outputs, len(model.shape)

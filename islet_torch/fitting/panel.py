@@ -5,7 +5,7 @@ The directions have seen every response, so an in-sample criterion flatters a la
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -60,6 +60,12 @@ class Panel:
 
     def fit_body(self, penalty: float | str, lasso: bool = False, rank: Rank | None = None) -> Verdict:
         return self.fit([Subspace(each, rank or each.rank) for each in self.directions], penalty, lasso)
+
+    def fit_nothing(self) -> Verdict:
+        """The intercept and covariates alone: a body of rank one under an overwhelming penalty."""
+        verdict = self.fit_body(1e20 * float(self.main.moments.sketch_gram.trace()), rank=(1,) * len(self.directions[0].rank))
+        zeroed = replace(verdict.main, coefficients=torch.zeros_like(verdict.main.coefficients), penalty=torch.nan)
+        return Verdict([zeroed], verdict.held_out)
 
     def expected_deviance(self, verdict: Verdict) -> float:
         """The deviance of a new sample: held out if there are shadows, or else by Schwarz's criterion."""

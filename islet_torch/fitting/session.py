@@ -1,5 +1,6 @@
 """The way into a fit: every process calls ``fit_all`` and gets the same result."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -48,8 +49,7 @@ class Job:
 
 def partition_for(model: Model, options: Options, outer: Tensor | None = None) -> Partition:
     """Inner folds are kept only by fits that have a choice for held-out samples to make."""
-    choosing = options.passes != 2 or model.rank is None or options.lasso == "auto"
-    return Partition(INNER_FOLDS if choosing else 1, outer)
+    return Partition(INNER_FOLDS if options.needs_shadows(model) or options.whiten else 1, outer)
 
 
 def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
@@ -66,11 +66,17 @@ def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
     sources = [job.data] if job.probe_data is None else [job.data, job.probe_data]
     streams = [Stream(source, model, options.family, job.device, job.backend, job.backbone) for source in sources]
     with _exact_arithmetic(job.device), _evaluating(job.backbone):
-        origin = next((each for each in team.gather(streams[-1].peek) if each is not None), None)
-        if origin is None:
+        origins = [each for each in team.gather(streams[-1].peek) if each is not None]
+        if not origins:
             raise ValueError(f"{'the data' if job.probe_data is None else 'probe_data'} has no samples")
-        driver = Driver(team, model, origin, job.procedures)
-        worker = Worker(streams, origin, job.progress and team.index == 0)
+        if len(origins) > 1 and len({each.signature for each in origins}) == 1:
+            warnings.warn(
+                "every process starts with the same samples, so each may be counted several times: "
+                "give each process its own shard, or pass distributed=False",
+                stacklevel=3,
+            )
+        driver = Driver(team, model, origins[0], job.procedures)
+        worker = Worker(streams, origins[0], job.progress and team.index == 0)
         return team.lead(worker, lambda: driver.run(job.init, job.probe_data is not None))
 
 

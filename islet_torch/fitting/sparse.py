@@ -1,6 +1,5 @@
 """Row selection for sparse ISLET, from the same moments as the dense regression."""
 
-from collections.abc import Sequence
 from math import log, sqrt
 
 import torch
@@ -64,6 +63,8 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
     directions = body.subspace.directions
     rows = {mode: directions.support(mode) for mode in options.sparse_modes}
     inside = Subspace.tangent(directions, rows)
+    if all(mask.all() for mask in rows.values()):
+        return inside
     complements, ceilings = list(inside.complements), list[float]()
     groups = [torch.full(inside.blocks[:1], -1)]
     for mode, (size, rank) in enumerate(zip(directions.shape, directions.rank, strict=True)):
@@ -72,8 +73,6 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
         numbers = len(ceilings) + torch.arange(outside.shape[1])
         groups += [torch.full([inside.blocks[mode + 1]], -1), numbers.repeat_interleave(rank)]
         ceilings += [noise_ceiling(rank, size)] * outside.shape[1]
-    if not ceilings:
-        return inside
     quadratic, numbers = problem.quadratic(Subspace(directions, directions.rank, complements), body), torch.cat(groups)
     found = _select(quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), options.sparse_penalty, body.penalty)
     chosen = group_norms(found[numbers >= 0], numbers[numbers >= 0], len(ceilings)) > 0
@@ -82,10 +81,12 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
     return Subspace.tangent(directions, rows)
 
 
-def rows_above_noise(problem: Problem, step: Solution, rank: Sequence[int], options: Options) -> list[Tensor]:
+def rows_above_noise(problem: Problem, step: Solution, options: Options) -> list[Tensor]:
     """For each mode, the mask of rows whose estimate is larger than its own standard error explains."""
     subspace = step.subspace
     masks = [torch.ones(size, dtype=torch.bool) for size in subspace.directions.shape]
+    if not options.sparse_modes:
+        return masks
     quadratic = problem.quadratic(subspace, step)
     ridge = RidgePath(quadratic.gram, quadratic.products, 0.0)
     dispersion = float((step.noise / subspace.directions.geometry.scales).square().mean())
@@ -99,7 +100,7 @@ def rows_above_noise(problem: Problem, step: Solution, rank: Sequence[int], opti
         else:
             # The group lasso's own test of a row: twice its gradient at zero against the penalty.
             above = 2 * dispersion * (statistic / variance).sqrt() > options.sparse_penalty
-        masks[mode] = at_least(above, statistic, rank[mode])
+        masks[mode] = at_least(above, statistic, subspace.rank[mode])
     return masks
 
 

@@ -1,5 +1,7 @@
 """The paper's first step: from the probe, or a tensor that the user gives, to the first directions."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,10 @@ from islet_torch.tucker.stat_svd import stat_svd
 
 # The default starting rank of rank="auto" is not lowered below this.
 LEAST_START_RANK = 3
+# Whitening amplifies the noise in weak directions, which ruins the probe of a weak signal. The
+# least shrinkage is taken whose held-out correlation is within this share of the best.
+SHRINKAGES = (0.01, 0.1, 0.5, 0.9, 1.0)
+SHRINKAGE_SLACK = 0.05
 
 
 def check_responses(moments: Moments, family: str) -> None:
@@ -29,6 +35,14 @@ def check_responses(moments: Moments, family: str) -> None:
         raise ValueError(f"{name} {problem}, so there is nothing to fit: check the responses")
 
 
+def check_inputs(moments: Moments) -> None:
+    if not moments.sketch_gram.trace() > 1e-13 * moments.gram.diagonal()[moments.columns.width :].sum():
+        raise ValueError(
+            "x is constant over the samples, or the covariates explain all its variation, so there is "
+            "nothing to fit: check x, or give more samples"
+        )
+
+
 def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
     """The rank of the first sketch. The default for rank="auto" shrinks to suit few samples."""
     if model.rank is not None or options.max_rank is not None or options.sparse_modes or count is None:
@@ -38,14 +52,40 @@ def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
     return next((r for r in ranks if 2 * degrees_of_freedom(model.shape, r, outputs) <= count * outputs), ranks[-1])
 
 
-def starting_geometry(model: Model, options: Options, probe: Probe | None) -> Geometry:
+def starting_geometry(
+    model: Model, options: Options, rank: Rank, probe: Probe | None, splits: Sequence[tuple[Probe, Probe]]
+) -> Geometry:
+    """The outputs' scales and, if asked for, as much whitening as the training and held-out ``splits`` support."""
     geometry = Geometry(torch.ones(model.columns.outputs, dtype=torch.float64))
     if probe is None:
         return geometry
-    if options.whiten:
-        geometry = Geometry.whitening(geometry.scales, probe.centred_mode_grams(), probe.count)
     squares = Moments(model.columns, probe.gram).total_squares
-    return geometry.rescaled(squares) if options.family == "gaussian" and squares.all() else geometry
+    if options.family == "gaussian" and squares.all():
+        geometry = geometry.rescaled(squares)
+    if not options.whiten:
+        return geometry
+    grams = probe.centred_mode_grams()
+    candidates = [Geometry.whitening(geometry.scales, grams, probe.count, each) for each in SHRINKAGES]
+    merits = [_merit(each, candidates[0], rank, options, splits) for each in candidates]
+    enough = (1 - SHRINKAGE_SLACK) * max(merits)
+    return next(each for each, merit in zip(candidates, merits, strict=True) if merit >= enough)
+
+
+def _merit(
+    geometry: Geometry, covariance: Geometry, rank: Rank, options: Options, splits: Sequence[tuple[Probe, Probe]]
+) -> float:
+    """The held-out correlation of a geometry's first estimate, up to a constant, discounted by its overfit.
+
+    The correlation relies on the Kronecker ``covariance``, which real images need not follow. The
+    discount does not: it is the share of the training covariance that held-out samples confirm.
+    """
+    totals = torch.zeros(2, dtype=torch.float64)
+    for probes in splits:
+        estimate = first_estimate(probes[0], rank, geometry, options)
+        products = [estimate.inner(probe.covariance_tensor()).diagonal() @ geometry.scales**-2 for probe in probes]
+        totals += torch.stack(products) / covariance.white(estimate).orthonormal().core.norm()
+    seen, unseen = totals.clamp(min=0)
+    return float((unseen * (unseen / seen).clamp(max=1) ** 2).nan_to_num(0))
 
 
 def first_estimate(start: Probe | Tensor, rank: Rank, geometry: Geometry, options: Options) -> Tucker:

@@ -7,21 +7,27 @@ import torch
 from torch import Tensor
 
 from islet_torch.fitting.problem import Problem, Solution, joint_gram
+from islet_torch.sketching.probe import Probe
+from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.tucker.algebra import Tucker
+from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import Rank
 
 # How far the Gram matrix's top eigenvalue may pass its value under the paper's design.
 ISOTROPY_MARGIN = 1.5
 # Beyond this tangent, the Cross formula divides by a body that is mostly noise.
-MAX_TURN = 1.0
+MAX_TURN = 2.5
+# On a correlated design, a step must gain this many times what fitting noise would.
+CLEAR_GAIN = 4
 
 
 @dataclass(frozen=True)
 class Design:
-    """How the sketches vary: their Gram matrix's largest eigenvalue, and whether the others are like it."""
+    """How the sketches vary: their Gram matrix's largest and mean eigenvalue, and whether those are alike."""
 
     largest: float
+    mean: float
     isotropic: bool
 
     @classmethod
@@ -29,38 +35,65 @@ class Design:
         gram = joint_gram(problem.moments, subspace)
         vector = torch.randn(len(gram), dtype=gram.dtype, generator=torch.Generator().manual_seed(0))
         for _ in range(30):
-            vector = gram @ (vector / vector.abs().max())
-        largest = float((gram @ vector).norm() / vector.norm())
+            vector = gram @ (vector / vector.norm())
+        largest, mean = float(vector.norm()), float(gram.diagonal().mean())
         expected = (1 + sqrt(len(subspace.positions(0)) / problem.moments.count)) ** 2
-        return cls(largest, largest <= ISOTROPY_MARGIN * expected * float(gram.diagonal().mean()))
+        return cls(largest, mean, largest <= ISOTROPY_MARGIN * expected * mean)
 
 
 @dataclass(frozen=True)
 class Step:
-    """A regression on body and arms, from the body regression at the same directions.
+    """A regression on body and arms, beside the body regression at the same directions.
 
     Attributes:
         rows: for each mode, the mask of rows to keep.
     """
 
+    problem: Problem
     body: Solution
     solution: Solution
     rows: list[Tensor]
 
-    def lift(self, rank: Rank, cross: bool, share: float = 1.0, max_turn: float = MAX_TURN) -> tuple[Tucker, str]:
-        """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it."""
+    @property
+    def gain(self) -> float:
+        """The fall in deviance for each coefficient of the arms. Fitting pure noise gains about one."""
+        fall = self.problem.deviance(self.body.losses) - self.problem.deviance(self.solution.losses)
+        return self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
+
+    def lift(self, rank: Rank, max_turn: float, share: float = 1.0) -> tuple[Tucker, str]:
+        """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it.
+
+        The Cross formula is used if it turns no factor by more than ``max_turn``.
+        """
         subspace, target = self.solution.subspace, self.solution.coefficients
         start = torch.nn.functional.pad(self.body.coefficients, (0, len(target) - len(self.body.coefficients)))
         coefficients = start.lerp(target, share)
-        lifted, name = subspace.linear(coefficients), "truncated"
-        if cross and rank == subspace.rank:
-            assembled, turn = subspace.cross(coefficients)
-            if turn < max_turn:
-                lifted, name = assembled, "cross"
+        lifted, turn = subspace.cross(coefficients)
+        name = "cross" if rank == subspace.rank and turn < max_turn else "truncated"
+        lifted = lifted if name == "cross" else subspace.linear(coefficients)
         return subspace.directions.geometry.truncate(lifted.on_support(self.rows), rank), name
 
-    def unseen(self, lifted: Tucker) -> float:
-        """The squared norm of what a lift adds to the tensor that the regression fitted."""
-        geometry = self.solution.subspace.directions.geometry
-        fitted = geometry.white(self.solution.subspace.linear(self.solution.coefficients))
-        return geometry.white(lifted).squared_distance(fitted)
+    def is_safe(self, lifted: Tucker, design: Design) -> bool:
+        """Whether a least-squares step gains clearly, even if what its lift adds meets the design at its worst."""
+        subspace = self.solution.subspace
+        geometry = subspace.directions.geometry
+        unseen = geometry.white(lifted).squared_distance(geometry.white(subspace.linear(self.solution.coefficients)))
+        gained = self.problem.moments.count * float((self.body.losses - self.solution.losses) @ geometry.scales**-2)
+        return self.gain >= CLEAR_GAIN and design.largest * unseen < gained / 2
+
+    def with_residual(self, lifted: Tucker, rank: Rank, residual: Probe, design: Design) -> Tucker:
+        """Add to a lift what the residuals show outside the sketch, and truncate to ``rank``.
+
+        A weak component that the first pass missed is invisible to the arms, and takes them many
+        passes to reach. The covariance of x with the residuals holds all of it. That tensor is as
+        noisy as the fit was before the step, so it is weighted down by what the step has gained.
+        """
+        subspace = self.solution.subspace
+        directions, geometry = subspace.directions, subspace.directions.geometry
+        gradient = geometry.scale_outputs(residual.covariance_tensor(), -1)
+        sketches = Sketcher(directions, gradient.dtype, gradient.device)(gradient).double()
+        inside = geometry.white(subspace.linear(subspace.pooled(sketches)))
+        weight = float((self.solution.noise.square() / self.body.losses).mean().clamp(max=1))
+        scale = weight * residual.count * residual.response_unit / design.mean
+        outside = geometry.decorrelate(gradient).sub_(inside.to(gradient).dense())
+        return geometry.raw(hooi(geometry.white(lifted).to(gradient).dense().add_(outside, alpha=scale), rank))

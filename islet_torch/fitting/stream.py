@@ -31,11 +31,13 @@ class Origin:
         x: (*shape) if the inputs have a large offset.
         scalars: (columns,), subtracted from the scalar columns.
         units: (columns,), the size of each scalar column.
+        signature: identifies the samples that it was taken from.
     """
 
     x: Tensor | None
     scalars: Tensor
     units: Tensor
+    signature: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,8 @@ class Stream:
             shift[columns.targets] = 0
         samples = [x.cpu() for batch, _ in head for x in batch.x[:2]][:2]
         offset = _large_offset(samples, self.model.dtype) if columns.bias else None
-        return Origin(offset, shift, torch.where(units > 0, units, 1))
+        signature = fingerprints(head[0][1][:2], head[0][0].scalars[:2])
+        return Origin(offset, shift, torch.where(units > 0, units, 1), tuple(signature.tolist()))
 
     def batches(self, origin: Origin, with_keys: bool) -> Iterator[Batch]:
         opened, self._opened = self._opened or self._checked(), None

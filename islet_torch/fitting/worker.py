@@ -29,7 +29,7 @@ class Worker:
         stream, count = self._streams[source], 0
         self._rows, self._designs = [], {}
         accumulators = [
-            ProbeAccumulator(request, stream, self._origin) if isinstance(request, ProbeRequest) else SketchAccumulator(request, stream)
+            ProbeAccumulator(stream, self._origin, request.partition.count, request.whiten) if isinstance(request, ProbeRequest) else SketchAccumulator(request, stream, self._origin)
             for request in requests
         ]
         partitions = {request.partition for request in requests}

@@ -10,9 +10,6 @@ from torch import Tensor
 from islet_torch.tucker.algebra import Tucker, expand
 from islet_torch.tucker.hooi import truncate
 
-# Keeps constant slices finite, and caps the gain of any direction of a mode at 10.
-MIN_SHRINKAGE = 0.01
-
 
 @dataclass(frozen=True)
 class Geometry:
@@ -26,14 +23,17 @@ class Geometry:
     inverse_roots: Sequence[Tensor] = ()
 
     @classmethod
-    def whitening(cls, scales: Tensor, mode_grams: Sequence[Tensor], count: int) -> "Geometry":
-        """Estimate a Kronecker covariance from each mode's centred Gram matrix."""
+    def whitening(cls, scales: Tensor, mode_grams: Sequence[Tensor], count: int, least_shrinkage: float) -> "Geometry":
+        """Estimate a Kronecker covariance from each mode's centred Gram matrix.
+
+        Shrinking each mode towards the identity keeps constant slices finite.
+        """
         entries = prod(len(gram) for gram in mode_grams)
         roots, inverse_roots = [], []
         for gram in mode_grams:
             values, vectors = torch.linalg.eigh(gram)
             fibres = count * entries / len(gram)
-            shrinkage = max(MIN_SHRINKAGE, len(gram) / (len(gram) + fibres))
+            shrinkage = max(least_shrinkage, len(gram) / (len(gram) + fibres))
             relative = (values.clamp(min=0) / values.mean()).nan_to_num(1.0)
             root = ((1 - shrinkage) * relative + shrinkage).sqrt()
             roots.append(vectors * root @ vectors.T)

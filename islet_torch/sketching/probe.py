@@ -92,6 +92,10 @@ class Probe:
     def count(self) -> int:
         return round(float(self.gram[0, 0]))
 
+    @property
+    def response_unit(self) -> float:
+        return float(self.units[self.columns.targets].max())
+
     def _combine(self, weights: Tensor) -> Tensor:
         """The samples summed with the mixtures ``weights`` (rows, columns) of the scalar columns."""
         weights = (weights * self.units).to(self.sums[0])
@@ -109,9 +113,8 @@ class Probe:
         return weights
 
     def covariance_tensor(self) -> Tensor:
-        """The paper's Ã (outputs, *shape), up to a positive factor."""
-        weights = self.residual_weights()
-        return self._combine(weights / (weights * self.units).abs().max())
+        """The paper's Ã (outputs, *shape), over the response unit."""
+        return self._combine(self.residual_weights() / self.count / self.response_unit)
 
     def centred_mode_grams(self) -> list[Tensor]:
         if not self.columns.bias:

@@ -18,7 +18,7 @@ def rank_above_noise(subspace: Subspace, coefficients: Tensor, unit_error: float
     """
     geometry, rank = subspace.directions.geometry, subspace.rank
     outputs = subspace.directions.outputs
-    sizes = [r + rest.shape[1] for r, rest in zip(rank, subspace.complements, strict=True)]
+    sizes = subspace.rows
     # Spare directions were chosen on this same noise, so they reach its best rank-one fit.
     chased = 1.25 * (sum(map(sqrt, sizes)) + sqrt(outputs) - 1)
     spectra = geometry.white(subspace.linear(coefficients)).singular_values()

@@ -44,6 +44,11 @@ class Subspace:
     def size(self) -> int:
         return sum(self.blocks)
 
+    @property
+    def rows(self) -> list[int]:
+        """How many rows of each mode the arms reach."""
+        return [r + rest.shape[1] for r, rest in zip(self.rank, self.complements, strict=True)]
+
     def positions(self, output: int) -> Tensor:
         """Where the coefficients that act on one output stand in the vector."""
         body = prod(self.rank)
@@ -59,6 +64,13 @@ class Subspace:
             mixed = arm.reshape(count, len(complement), mixing.shape[1]) @ mixing[output]
             columns.append((mixed.mT @ complement).mT.flatten(1))
         return torch.cat(columns, dim=1)
+
+    def pooled(self, sketches: Tensor) -> Tensor:
+        """The vector (size,) that sums each output's regressors, from one sketch for each output."""
+        vector = sketches.new_zeros(self.size)
+        for output, row in enumerate(sketches):
+            vector[self.positions(output)] += self.design(row[None], output)[0]
+        return vector
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The body (outputs, *rank) and each mode's D (columns, rank)."""

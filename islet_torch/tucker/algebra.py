@@ -79,6 +79,9 @@ class Tucker:
     def rank(self) -> tuple[int, ...]:
         return tuple(self.core.shape[1:])
 
+    def to(self, like: Tensor) -> "Tucker":
+        return Tucker(self.core.to(like), [factor.to(like) for factor in self.factors])
+
     def dense(self) -> Tensor:
         return expand(self.core, self.factors)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from islet_torch.sketching.kernels.block import ROWS
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
-from islet_torch.sketching.kernels.threads import run_all
+from islet_torch.threads import run_all
 
 # The widest block whose accumulators fit in 32 vector registers.
 MAX_WIDTH = 4

@@ -1,4 +1,4 @@
-"""Runs compiled work on as many threads as torch is given.
+"""Runs work that releases the GIL on as many threads as torch is given.
 
 A plain pool is used because Numba's own is not safe across the forks of a DataLoader.
 """

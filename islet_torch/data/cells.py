@@ -1,0 +1,129 @@
+"""From a column of text to numbers or categories, never by a silent guess."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from islet_torch.data.tables import Table
+
+MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>"}
+# These can be real categories, but in a column of numbers they can only mean "no value".
+MISSING_NUMBER = {"none", "-", "--", "\u2013", "\u2014", ".", "?"}
+MISSING_CODE = re.compile(r"-1|-[789]|-?(77+|88+|99+[78]?)")
+BOUND = re.compile(r"(?:[<>]=?|[≤≥])\s*(.+)|(.+?)\s*\+")
+NUMBER_LIKE = re.compile(r"[<>≤≥=~$€£(']*\s*[-+\u2212]?[.,]?\d")
+MAX_LEVELS = 20
+
+Cells = dict[int, str]
+
+
+def parse_number(text: str, decimal: str = ".") -> float | None:
+    """The number that ``text`` spells with this decimal mark and optional groups of three digits."""
+    text, mark = text.replace("\u2212", "-"), re.escape(decimal)
+    group = "[" + {".": ",", ",": "."}[decimal] + " '\u00a0\u202f\u2019]"
+    if not re.fullmatch(rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d{{1,2}})?", text):
+        return None
+    return float(re.sub(group, "", text).replace(decimal, "."))
+
+
+def lines_text(lines: Iterable[int], most: int = 5) -> str:
+    listed = sorted(lines)
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return f"line{'s' * (len(listed) > 1)} {', '.join(map(str, listed[:most]))}{more}"
+
+
+@dataclass(frozen=True)
+class ColumnReader:
+    """Reads columns of one table under the user's rules, and adds what it assumed to the table's notes.
+
+    Attributes:
+        missing: further texts or numbers that mean "no value".
+        replace: texts to read as other texts.
+        decimal: "." or ",", or None to infer it.
+    """
+
+    table: Table
+    missing: Sequence[str]
+    replace: Mapping[str, str]
+    decimal: str | None
+
+    def cells(self, name: str, lines: Iterable[int]) -> Cells:
+        """The cells on these lines that have a value."""
+        column, absent = self.table.column(name), MISSING | {text.casefold() for text in self.missing}
+        codes = {parse_number(text) for text in self.missing} - {None}
+        cells = {line: self.replace.get(column[line], column[line]) for line in lines}
+        return {
+            line: text
+            for line, text in cells.items()
+            if text.casefold() not in absent and parse_number(text.replace(",", ".")) not in codes
+        }
+
+    def looks_numeric(self, cells: Cells) -> bool:
+        texts = [text for text in cells.values() if text.casefold() not in MISSING_NUMBER]
+        return 2 * sum(bool(NUMBER_LIKE.match(text)) for text in texts) >= len(texts)
+
+    def numbers(self, name: str, cells: Cells) -> dict[int, float]:
+        cells = {line: text for line, text in cells.items() if text.casefold() not in MISSING_NUMBER}
+        decimal, values = self._decimal_mark(name, cells), dict[str, float]()
+        for text in dict.fromkeys(cells.values()):
+            bound = BOUND.fullmatch(text)
+            value = parse_number(bound[1] or bound[2] if bound else text, decimal)
+            if value is None:
+                raise ValueError(
+                    f"{self._where(name, cells, text)} is not a number: read it as one with --replace "
+                    f"'{text}=NUMBER', drop its rows with --missing, or declare the column with --categorical"
+                )
+            if bound:
+                self.table.notes.append(
+                    f"{self._where(name, cells, text)} was read as {value:g}; choose another value with "
+                    f"--replace '{text}=NUMBER', or drop its rows with --missing"
+                )
+            values[text] = value
+        self._refuse_missing_codes(name, cells, values)
+        return {line: values[text] for line, text in cells.items()}
+
+    def categories(self, cells: Cells) -> Cells:
+        """The cells with one spelling for each category: 2.0 is 2, and case does not matter."""
+        numbers = {text: parse_number(text.replace(",", ".")) for text in set(cells.values())}
+        return {line: text.casefold() if (number := numbers[text]) is None else f"{number:.15g}" for line, text in cells.items()}
+
+    def levels(self, name: str, categories: Cells, declared: bool) -> list[str]:
+        levels = sorted(set(categories.values()), key=lambda text: (parse_number(text) or 0, text))
+        if len(levels) > MAX_LEVELS and not declared:
+            raise ValueError(
+                f"column {name!r} of {self.table.path} holds {len(levels)} different texts, such as {levels[0]!r}: "
+                "convert it to numbers, or confirm that they are categories with --categorical"
+            )
+        return levels
+
+    def _where(self, name: str, cells: Cells, text: str) -> str:
+        lines = lines_text(line for line, other in cells.items() if other == text)
+        return f"{text!r} in column {name!r} ({lines} of {self.table.path})"
+
+    def _decimal_mark(self, name: str, cells: Cells) -> str:
+        if self.decimal:
+            return self.decimal
+        everything = (text for row in self.table.rows.values() for text in row)
+        for texts in (cells.values(), everything):
+            marks = [mark for text in texts for mark, other in (".,", ",.") if parse_number(text, mark) is not None and parse_number(text, other) is None]
+            if marks:
+                return max(".,", key=marks.count)
+        for text in cells.values():
+            if parse_number(text, ".") != parse_number(text, ",") and ("," in text or self.table.delimiter == ";"):
+                raise ValueError(f"{self._where(name, cells, text)} has a mark that may set off decimals or thousands: say which with --decimal")
+        return "."
+
+    def _refuse_missing_codes(self, name: str, cells: Cells, values: Mapping[str, float]) -> None:
+        """A value like -999 is taken for a code when it lies far from the rest, or is alone in being negative."""
+        suspects = {text: value for text, value in values.items() if MISSING_CODE.fullmatch(f"{value:.15g}")}
+        rest = {value for text, value in values.items() if text not in suspects}
+        for text, value in suspects.items():
+            if text in self.replace.values() or not rest or (value == -1 and len(rest) < 3):
+                continue
+            low, high = min(rest), max(rest)
+            reach = max(high - low, abs(high), abs(low))
+            if value < 0 <= low or value < low - reach or value > high + reach:
+                raise ValueError(
+                    f"{self._where(name, cells, text)} looks like a code for a missing value, as the others lie from "
+                    f"{low:g} to {high:g}: drop its rows with --missing={text}, or keep it with --replace={text}={text}"
+                )
