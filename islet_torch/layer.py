@@ -15,12 +15,12 @@ from islet_torch.fitting.report import FitReport
 from islet_torch.fitting.session import Job, fit_all, partition_for
 from islet_torch.fitting.sources import Keys, Slices, Source, as_tensor
 from islet_torch.fitting.team import Team
+from islet_torch.sketching.layout import permute_modes
 from islet_torch.sketching.moments import Columns
+from islet_torch.state import FORMAT_VERSION, check_version, resize, write
 from islet_torch.tucker.algebra import Tucker, expand, project
 from islet_torch.tucker.hooi import truncate
 from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
-
-FORMAT_VERSION = 1
 
 
 class ISLETLayer(nn.Module):
@@ -114,19 +114,25 @@ class ISLETLayer(nn.Module):
         if tuple(x.shape[-order:]) != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but the layer expects (batch, *{self.shape})")
         batch = x.shape[:-order]
-        body = project(x.reshape(-1, *self.shape).to(self.core.dtype), self._factors())
+        body = _body(x.reshape(-1, *self.shape).to(self.core.dtype), self._factors())
         weight = self.core.reshape(self.out_features or 1, -1)
         output = nn.functional.linear(body.flatten(1), weight, self.bias).reshape(*batch, weight.shape[0])
         if self.covariate_weight is not None:
             if self.n_covariates == 1 and covariates is not None and covariates.ndim == len(batch):
                 covariates = covariates.unsqueeze(-1)
             if covariates is None or covariates.shape != (*batch, self.n_covariates):
-                found = "none were given" if covariates is None else f"they have shape {tuple(covariates.shape)}"
-                raise ValueError(f"the layer needs covariates of shape {(*batch, self.n_covariates)}, but {found}")
+                found = (
+                    "none were given" if covariates is None else f"they have shape {tuple(covariates.shape)}"
+                )
+                raise ValueError(
+                    f"the layer needs covariates of shape {(*batch, self.n_covariates)}, but {found}"
+                )
             weight = self.covariate_weight.reshape(-1, self.n_covariates)
             output = output + nn.functional.linear(covariates.to(weight.dtype), weight)
         elif covariates is not None and covariates.numel():
-            raise ValueError("covariates were given, but the layer has n_covariates=0: build it with their number")
+            raise ValueError(
+                "covariates were given, but the layer has n_covariates=0: build it with their number"
+            )
         return output.squeeze(-1) if self.out_features is None else output
 
     def coefficient(self) -> Tensor:
@@ -200,7 +206,18 @@ class ISLETLayer(nn.Module):
                 raise TypeError("covariates were given without y: a loader yields them as (x, y, covariates)")
             model = self._model()
             options = Options(
-                passes, ridge, family, sparse_modes, sparse_penalty, sparse_refit, whiten, max_rank, rank_rule, lasso, class_weight, memory_limit
+                passes,
+                ridge,
+                family,
+                sparse_modes,
+                sparse_penalty,
+                sparse_refit,
+                whiten,
+                max_rank,
+                rank_rule,
+                lasso,
+                class_weight,
+                memory_limit,
             )
             arrays = isinstance(probe_data, tuple) and hasattr(probe_data[0], "shape")
             return Job(
@@ -230,11 +247,15 @@ class ISLETLayer(nn.Module):
         parts = [self.core, *self._factors()]
         if self.out_features is not None:
             parts.insert(1, torch.eye(self.out_features).to(self.core))
-        core, *factors = (tensorly.tensor(part.detach().cpu().to(self._model().dtype).numpy().copy()) for part in parts)
+        core, *factors = (
+            tensorly.tensor(part.detach().cpu().to(self._model().dtype).numpy().copy()) for part in parts
+        )
         return tensorly.tucker_tensor.TuckerTensor((core, factors))
 
     @classmethod
-    def from_tensorly(cls, tucker: Any, *, has_outputs: bool = False, n_covariates: int = 0, bias: bool = True) -> "ISLETLayer":
+    def from_tensorly(
+        cls, tucker: Any, *, has_outputs: bool = False, n_covariates: int = 0, bias: bool = True
+    ) -> "ISLETLayer":
         """A layer whose coefficient is a TensorLy ``TuckerTensor``, or any ``(core, factors)``.
 
         With ``has_outputs``, mode 0 indexes the outputs. The intercept and covariates start at zero.
@@ -251,10 +272,27 @@ class ISLETLayer(nn.Module):
         rank = feasible_rank(core.shape[1:], shape, len(core))
         exact = Tucker(core, factors)
         # TensorLy allows a core larger than any Tucker rank; a smaller one holds the same tensor.
-        exact = exact if rank == exact.rank else truncate(Tucker(core.double(), [f.double() for f in factors]), rank)
+        exact = (
+            exact
+            if rank == exact.rank
+            else truncate(Tucker(core.double(), [f.double() for f in factors]), rank)
+        )
         outputs = len(core) if has_outputs else None
-        layer = cls(shape, rank, n_covariates=n_covariates, bias=bias, out_features=outputs, device=core.device, dtype=dtype)
-        layer._write([(layer.core, exact.core.reshape(layer.core.shape)), *zip(layer.factors, exact.factors, strict=True)])
+        layer = cls(
+            shape,
+            rank,
+            n_covariates=n_covariates,
+            bias=bias,
+            out_features=outputs,
+            device=core.device,
+            dtype=dtype,
+        )
+        write(
+            [
+                (layer.core, exact.core.reshape(layer.core.shape)),
+                *zip(layer.factors, exact.factors, strict=True),
+            ]
+        )
         return layer
 
     def extra_repr(self) -> str:
@@ -277,7 +315,9 @@ class ISLETLayer(nn.Module):
         start = as_tensor(init.coefficient() if isinstance(init, ISLETLayer) else init, "init").cpu().double()
         expected = self.shape if self.out_features is None else (self.out_features, *self.shape)
         if tuple(start.shape) != expected:
-            raise ValueError(f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}")
+            raise ValueError(
+                f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}"
+            )
         if not start.isfinite().all() or not start.any():
             raise ValueError("init must be finite and not all zero, or it gives no directions: leave it out")
         return start.reshape(-1, *self.shape)
@@ -285,45 +325,39 @@ class ISLETLayer(nn.Module):
     def _assign(self, fit: Fit) -> None:
         tucker = fit.tucker
         lead = 0 if self.out_features is None else slice(None)
-        rows = [mask if mode in fit.report.support else torch.ones_like(mask) for mode, mask in enumerate(tucker.support())]
+        rows = [
+            mask if mode in fit.report.support else torch.ones_like(mask)
+            for mode, mask in enumerate(tucker.support())
+        ]
         pairs = [(self.core, tucker.core[lead]), *zip(self.factors, tucker.factors, strict=True)]
-        pairs += [(self.bias, fit.bias), (self.covariate_weight, fit.covariate_weight[lead]), (self.support, torch.cat(rows))]
-        self._write([(target, value) for target, value in pairs if target is not None])
-
-    def _write(self, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
-        """Set tensors in place, all or none, so that optimisers and wrappers keep their references."""
-        with torch.inference_mode(False), torch.no_grad():
-            values = [value.to(target.dtype).to(target.device) for target, value in pairs]
-            if not all(value.isfinite().all() for value in values):
-                raise ValueError(f"the parameters do not fit in {self.core.dtype}: rescale the data, or use a wider dtype")
-            for (target, _), value in zip(pairs, values, strict=True):
-                _resize(target, value.shape).copy_(value)
-                target.grad = None
+        pairs += [
+            (self.bias, fit.bias),
+            (self.covariate_weight, fit.covariate_weight[lead]),
+            (self.support, torch.cat(rows)),
+        ]
+        write([(target, value) for target, value in pairs if target is not None])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
-        if version > FORMAT_VERSION:
-            raise ValueError(
-                f"this state was saved in format {version}, but this release reads up to {FORMAT_VERSION}: upgrade islet-torch"
-            )
+        check_version(int(state_dict.get(prefix + "format_version", FORMAT_VERSION)))
         core = state_dict.get(prefix + "core")
         if self._auto_rank and core is not None:
             factors = [state_dict.get(f"{prefix}factors.{mode}") for mode in range(len(self.shape))]
             lead, rank = core.shape[: -len(self.shape)], core.shape[-len(self.shape) :]
             shapes = [getattr(factor, "shape", None) for factor in factors]
-            if lead == self.core.shape[: -len(self.shape)] and shapes == list(zip(self.shape, rank, strict=False)):
+            if lead == self.core.shape[: -len(self.shape)] and shapes == list(
+                zip(self.shape, rank, strict=False)
+            ):
                 for target, saved in zip([self.core, *self.factors], [core, *factors], strict=True):
-                    _resize(target, saved.shape)
+                    resize(target, saved.shape)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
-def _resize(target: Tensor, shape: torch.Size) -> Tensor:
-    if target.shape != shape:
-        # Autograd remembers a parameter's shape while any old graph lives, unless its dtype changes.
-        resized, target.grad = target.new_zeros(shape), None
-        target.data = target.new_empty(0, dtype=torch.float16 if target.dtype == torch.float32 else torch.float32)
-        target.data = resized
-    return target
+def _body(x: Tensor, factors: Sequence[Tensor]) -> Tensor:
+    """Project a batch on the factors. Images in Fortran order are not transposed first."""
+    if torch.compiler.is_compiling() or x.stride(1) >= x.stride(-1):
+        return project(x, factors)
+    reverse = tuple(reversed(range(len(factors))))
+    return permute_modes(project(permute_modes(x, reverse), factors[::-1]), reverse)
 
 
 def _count(name: str, value: Any, least: int) -> int:

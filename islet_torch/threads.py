@@ -36,9 +36,7 @@ def run_all(work: Callable[[Item], None], items: Iterable[Item]) -> None:
             work(item)
 
     threads = torch.get_num_threads()
-    helpers = [
-        _pool(os.getpid(), threads - 1).submit(drain) for _ in range(min(threads, queue.qsize()) - 1)
-    ]
+    helpers = [_pool(os.getpid(), threads - 1).submit(drain) for _ in range(min(threads, queue.qsize()) - 1)]
     try:
         drain()
     finally:

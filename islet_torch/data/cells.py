@@ -21,7 +21,9 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     """The number that ``text`` spells with this decimal mark and optional groups of three digits."""
     text, mark = text.replace("\u2212", "-"), re.escape(decimal)
     group = "[" + {".": ",", ",": "."}[decimal] + " '\u00a0\u202f\u2019]"
-    if not re.fullmatch(rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d{{1,2}})?", text):
+    if not re.fullmatch(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d{{1,2}})?", text
+    ):
         return None
     return float(re.sub(group, "", text).replace(decimal, "."))
 
@@ -85,7 +87,10 @@ class ColumnReader:
     def categories(self, cells: Cells) -> Cells:
         """The cells with one spelling for each category: 2.0 is 2, and case does not matter."""
         numbers = {text: parse_number(text.replace(",", ".")) for text in set(cells.values())}
-        return {line: text.casefold() if (number := numbers[text]) is None else f"{number:.15g}" for line, text in cells.items()}
+        return {
+            line: text.casefold() if (number := numbers[text]) is None else f"{number:.15g}"
+            for line, text in cells.items()
+        }
 
     def levels(self, name: str, categories: Cells, declared: bool) -> list[str]:
         levels = sorted(set(categories.values()), key=lambda text: (parse_number(text) or 0, text))
@@ -105,12 +110,21 @@ class ColumnReader:
             return self.decimal
         everything = (text for row in self.table.rows.values() for text in row)
         for texts in (cells.values(), everything):
-            marks = [mark for text in texts for mark, other in (".,", ",.") if parse_number(text, mark) is not None and parse_number(text, other) is None]
+            marks = [
+                mark
+                for text in texts
+                for mark, other in (".,", ",.")
+                if parse_number(text, mark) is not None and parse_number(text, other) is None
+            ]
             if marks:
                 return max(".,", key=marks.count)
         for text in cells.values():
-            if parse_number(text, ".") != parse_number(text, ",") and ("," in text or self.table.delimiter == ";"):
-                raise ValueError(f"{self._where(name, cells, text)} has a mark that may set off decimals or thousands: say which with --decimal")
+            if parse_number(text, ".") != parse_number(text, ",") and (
+                "," in text or self.table.delimiter == ";"
+            ):
+                raise ValueError(
+                    f"{self._where(name, cells, text)} has a mark that may set off decimals or thousands: say which with --decimal"
+                )
         return "."
 
     def _refuse_missing_codes(self, name: str, cells: Cells, values: Mapping[str, float]) -> None:

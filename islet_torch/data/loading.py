@@ -1,10 +1,38 @@
-"""A DataLoader that builds whole batches from indices, one batch ahead of its consumer."""
+"""Batching that does not transpose images, and reads one batch ahead of its consumer."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+import torch
+from numpy.typing import DTypeLike, NDArray
 from torch.utils.data import DataLoader
+from torch.utils.data._utils.collate import default_collate_fn_map
+
+
+class FortranTensor(torch.Tensor):
+    """An ordinary tensor that DataLoaders stack in Fortran order, as image files store it.
+
+    Their default stacking would transpose every image, which takes far longer than decoding it.
+    """
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+
+def fortran_batch(count: int, shape: Sequence[int], dtype: DTypeLike) -> NDArray[Any]:
+    """An empty batch (count, *shape) in which each sample is one block in Fortran order."""
+    return np.moveaxis(np.empty((*shape, count), dtype, order="F"), -1, 0)
+
+
+def _stack(samples: Sequence[torch.Tensor], *, collate_fn_map: Any = None) -> torch.Tensor:
+    arrays = [sample.numpy() for sample in samples]
+    return torch.from_numpy(
+        np.stack(arrays, out=fortran_batch(len(arrays), arrays[0].shape, np.result_type(*arrays)))
+    )
+
+
+default_collate_fn_map[FortranTensor] = _stack
 
 
 class ReadAhead(DataLoader[Any]):

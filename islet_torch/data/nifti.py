@@ -12,13 +12,13 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from islet_torch.data.images import Array, Grid, ImageFile
-from islet_torch.data.loading import index_loader
+from islet_torch.data.loading import FortranTensor, fortran_batch, index_loader
 from islet_torch.fitting.sources import as_tensor
 from islet_torch.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
 Path = str | os.PathLike[str]
-BATCH_BYTES = 2**26
+BATCH_BYTES = 2**25
 
 
 class NiftiDataset(Dataset[tuple[Tensor, ...]]):
@@ -56,7 +56,11 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
             raise ValueError(f"downsample must be a whole number that is at least 1; got {downsample!r}")
         if y is None and covariates is not None:
             raise ValueError("covariates need y beside them: for unlabelled images, give zeros as y")
-        given = {name: as_tensor(value, name) for name, value in (("y", y), ("covariates", covariates)) if value is not None}
+        given = {
+            name: as_tensor(value, name)
+            for name, value in (("y", y), ("covariates", covariates))
+            if value is not None
+        }
         for name, values in given.items():
             if values.shape[:1] != (len(paths),):
                 raise ValueError(f"there are {len(paths)} images, but {name} has shape {tuple(values.shape)}")
@@ -73,20 +77,24 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         return len(self._images)
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        # One type for all: in a worker, torch's collation would cast each sample to the first one's.
+        # One type for all: stacking into a buffer would cast each sample to the first one's.
         x = np.array(self._read(index), self._dtype, order="F")
-        return torch.from_numpy(x), *(values[index] for values in self._scalars)
+        return torch.from_numpy(x).as_subclass(FortranTensor), *(values[index] for values in self._scalars)
 
-    def loader(self, batch_size: int | None = None, *, indices: Sequence[int] | None = None, **options: Any) -> DataLoader[Any]:
+    def loader(
+        self, batch_size: int | None = None, *, indices: Sequence[int] | None = None, **options: Any
+    ) -> DataLoader[Any]:
         """A DataLoader that decodes on torch's threads, ahead of use, straight into each batch.
 
         Args:
-            batch_size: by default, what fits in 64 MB, up to 64.
+            batch_size: by default, what fits in 32 MB, up to 64.
             indices: the samples to load; by default all.
             options: passed to the DataLoader, such as ``shuffle`` or ``sampler``.
         """
         fitting = max(1, min(64, BATCH_BYTES // (prod(self.shape) * self._dtype.itemsize)))
-        return index_loader(self._batch, range(len(self)) if indices is None else indices, batch_size or fitting, **options)
+        return index_loader(
+            self._batch, range(len(self)) if indices is None else indices, batch_size or fitting, **options
+        )
 
     def to_image(self, coefficient: Tensor) -> nibabel.Nifti1Image:
         """A coefficient (*shape) or (outputs, *shape) as an image on the files' own grid.
@@ -96,7 +104,9 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         """
         values = coefficient.detach().cpu().float().numpy()
         if values.shape[-len(self.shape) :] != self.shape:
-            raise ValueError(f"the coefficient has shape {values.shape}, but the samples have shape {self.shape}")
+            raise ValueError(
+                f"the coefficient has shape {values.shape}, but the samples have shape {self.shape}"
+            )
         values = np.moveaxis(values, 0, -1) if values.ndim > len(self.shape) else values
         for axis, size in enumerate(self.grid.shape[:3] if self._downsample > 1 else ()):
             values = values.take(np.arange(size) // self._downsample, axis) / self._downsample
@@ -107,7 +117,11 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         return image
 
     def _common_dtype(self, indices: Sequence[int]) -> np.dtype[Any]:
-        return np.dtype(np.float32) if self._downsample > 1 else np.result_type(*{self._images[i].dtype for i in indices})
+        return (
+            np.dtype(np.float32)
+            if self._downsample > 1
+            else np.result_type(*{self._images[i].dtype for i in indices})
+        )
 
     def _read(self, index: int) -> Array:
         values = self._images[index].read()
@@ -124,7 +138,6 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         return values
 
     def _batch(self, indices: Sequence[int]) -> tuple[Tensor, ...]:
-        # Each image stays in Fortran order, as in its file; the fit reads any order.
-        x = np.moveaxis(np.empty((*self.shape, len(indices)), self._common_dtype(indices), order="F"), -1, 0)
+        x = fortran_batch(len(indices), self.shape, self._common_dtype(indices))
         run_all(lambda slot: np.copyto(x[slot], self._read(indices[slot])), range(len(indices)))
         return torch.from_numpy(x), *(values[list(indices)] for values in self._scalars)

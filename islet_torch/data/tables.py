@@ -52,7 +52,9 @@ class Table:
         if not matches:
             close = get_close_matches(plain_name(name), [plain_name(title) for title in self.header], 1)
             hint = f"did you mean {close[0]!r}? " if close else ""
-            raise ValueError(f"{self.path} has no column {name!r}: {hint}its columns are {', '.join(map(repr, self.header))}")
+            raise ValueError(
+                f"{self.path} has no column {name!r}: {hint}its columns are {', '.join(map(repr, self.header))}"
+            )
         return {line: cells[matches[0]] for line, cells in self.rows.items()}
 
 
@@ -70,7 +72,9 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str], encoding: s
         text = _decode(name, content, encoding, notes)
         readings = [(delimiter, _split(name, text, delimiter)) for delimiter in DELIMITERS]
     wanted = set(map(plain_name, columns))
-    candidates = [(delimiter, lines, at) for delimiter, lines in readings for at in range(min(len(lines), HEADER_ROWS))]
+    candidates = [
+        (delimiter, lines, at) for delimiter, lines in readings for at in range(min(len(lines), HEADER_ROWS))
+    ]
     if not candidates:
         raise ValueError(f"the table {name} is empty")
 
@@ -87,7 +91,9 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str], encoding: s
                 f"put quotes around values that contain {delimiter!r}"
             )
         if delimiter and len(cells) < len(header) and len(cells) > 1:
-            notes.append(f"line {line} of {name} has only {len(cells)} of {len(header)} cells; the last ones count as missing")
+            notes.append(
+                f"line {line} of {name} has only {len(cells)} of {len(header)} cells; the last ones count as missing"
+            )
         rows[line] = (cells + [""] * len(header))[: len(header)]
     return Table(name, header, rows, delimiter, notes)
 
@@ -100,8 +106,12 @@ def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -
         return content.decode(marked or encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
         if marked or encoding:
-            raise ValueError(f"{name} cannot be read as {marked or encoding} ({error}): name its encoding with --encoding") from None
-    notes.append(f"{name} is not UTF-8 and was read as Windows-1252; if its letters look wrong, set --encoding")
+            raise ValueError(
+                f"{name} cannot be read as {marked or encoding} ({error}): name its encoding with --encoding"
+            ) from None
+    notes.append(
+        f"{name} is not UTF-8 and was read as Windows-1252; if its letters look wrong, set --encoding"
+    )
     return content.decode("cp1252", errors="backslashreplace")
 
 
@@ -117,13 +127,20 @@ def _split(name: str, text: str, delimiter: str) -> Lines:
     try:
         for cells in reader:
             # A stray quote swallows the rows after it, which would then be missing without a word.
-            if any(cell.count("\n") > 0 and all(part.count(delimiter) >= max(1, len(cells) - 1) for part in cell.split("\n")[1:2]) and len(cells) > 1 for cell in cells):
+            if any(
+                cell.count("\n") > 0
+                and all(part.count(delimiter) >= max(1, len(cells) - 1) for part in cell.split("\n")[1:2])
+                and len(cells) > 1
+                for cell in cells
+            ):
                 raise csv.Error("a quote is opened and not closed")
             if any(cleaned := [_clean(cell) for cell in cells]):
                 lines.append((start, cleaned))
             start = reader.line_num + 1
     except csv.Error as error:
-        raise ValueError(f"line {start} of {name} cannot be read ({error}): correct it, or save the table as xlsx") from None
+        raise ValueError(
+            f"line {start} of {name} cannot be read ({error}): correct it, or save the table as xlsx"
+        ) from None
     return lines
 
 
@@ -133,7 +150,9 @@ def _sheets(name: str, content: bytes) -> Iterator[Lines]:
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     except Exception as error:
-        raise ValueError(f"{name} is not a readable xlsx workbook ({error}): save it as .xlsx or CSV") from None
+        raise ValueError(
+            f"{name} is not a readable xlsx workbook ({error}): save it as .xlsx or CSV"
+        ) from None
     for sheet in book.worksheets:
         rows = ([_clean(_shown(cell)) for cell in row] for row in sheet.iter_rows())
         yield [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]

@@ -55,7 +55,9 @@ class ProbeAccumulator:
     def add(self, batch: Batch, groups: Tensor) -> Tensor:
         """Take in a batch, and return whether its x was finite."""
         scalars = batch.scalars
-        membership = groups.to(scalars.device, non_blocking=scalars.is_cuda)[:, None] == torch.arange(len(self._grams), device=scalars.device)
+        membership = groups.to(scalars.device, non_blocking=scalars.is_cuda)[:, None] == torch.arange(
+            len(self._grams), device=scalars.device
+        )
         self._grams += (membership.T[:, None] * scalars.T) @ scalars
         if self._mode_grams:
             step = max(1, COPY_BYTES // (4 * batch.x[0].numel()))
@@ -73,9 +75,14 @@ class SketchAccumulator:
         self._sketcher = Sketcher(request.directions, stream.model.dtype, stream.device)
         self._width = stream.model.columns.width + sum(request.directions.blocks)
         count, device = request.partition.count, stream.precise_device
-        self._chosen = torch.tensor([[group in each for group in range(count)] for each in request.selections])
+        self._chosen = torch.tensor(
+            [[group in each for group in range(count)] for each in request.selections]
+        )
         self._needed = None if self._chosen.any(0).all() else self._chosen.any(0)
-        self._grams = [torch.zeros(self._width, self._width, dtype=torch.float64, device=device) for _ in request.selections]
+        self._grams = [
+            torch.zeros(self._width, self._width, dtype=torch.float64, device=device)
+            for _ in request.selections
+        ]
         self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
         self._count = 0
         self._kept: list[list[Tensor]] = [[] for _ in request.selections if request.keep_rows]

@@ -35,4 +35,3 @@ def not_finite(name: str, values: Tensor, number: int, first: int) -> Callable[[
         return f"{name} has NaN or infinity in batch {number}{sample}: remove or fill those values"
 
     return message
-

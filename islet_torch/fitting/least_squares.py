@@ -21,7 +21,9 @@ class LeastSquares(Problem):
         moments, scales = self.moments, subspace.directions.geometry.scales
         products = subspace.pooled(moments.sketch_products / scales[:, None])
         total = float((moments.total_squares / scales.square()).sum())
-        return Quadratic(joint_gram(moments, subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom))
+        return Quadratic(
+            joint_gram(moments, subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom)
+        )
 
     def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:
         ridge, count = self._ridge_path(subspace)
@@ -63,7 +65,9 @@ class LeastSquares(Problem):
         quadratic = self.quadratic(subspace)
         return RidgePath(quadratic.gram, quadratic.products, quadratic.total or 0.0), quadratic.count
 
-    def _solution(self, subspace: Subspace, ridge: RidgePath, penalty: float, estimated: float = torch.nan) -> Solution:
+    def _solution(
+        self, subspace: Subspace, ridge: RidgePath, penalty: float, estimated: float = torch.nan
+    ) -> Solution:
         moments, columns = self.moments, self.moments.columns
         coefficients = ridge.solve(penalty)
         weights = _weights(subspace, coefficients)

@@ -41,10 +41,15 @@ class LogisticDesign:
         columns, subspace = self.columns, self.subspace
         side, targets = kept[:, columns.side], kept[:, columns.targets]
         sketches, standard = kept[:, columns.width :] - side @ self.on_side, side @ self.side_basis
-        own = subspace.size + torch.arange(columns.outputs * standard.shape[1]).reshape(columns.outputs, standard.shape[1])
+        own = subspace.size + torch.arange(columns.outputs * standard.shape[1]).reshape(
+            columns.outputs, standard.shape[1]
+        )
         outputs = range(columns.outputs)
         shared = None if subspace.complements else torch.cat([subspace.design(sketches, 0), standard], dim=1)
-        designs = [torch.cat([subspace.design(sketches, o), standard], dim=1) if shared is None else shared for o in outputs]
+        designs = [
+            torch.cat([subspace.design(sketches, o), standard], dim=1) if shared is None else shared
+            for o in outputs
+        ]
         positions = [torch.cat([subspace.positions(o), own[o]]) for o in outputs]
         labels = targets.argmax(1) if self.exclusive else targets[:, 0].long()
         return LogisticRows(designs, positions, targets, self.class_weights[labels], self.exclusive)
@@ -59,11 +64,13 @@ class Logistic(Problem):
         counts = moments.gram[0, moments.columns.targets]
         counts = counts if self._exclusive else torch.stack([moments.count - counts[0], counts[0]])
         if isinstance(options.class_weight, str):
-            self._class_weights = moments.count / (counts > 0).sum() / counts.clamp(min=1)
+            self.class_weights = moments.count / (counts > 0).sum() / counts.clamp(min=1)
         else:
             given = options.class_weight
-            self._class_weights = torch.ones_like(counts) if given is None else counts.new_tensor([float(w) for w in given])
-        self._weight = float(counts @ self._class_weights)
+            self.class_weights = (
+                torch.ones_like(counts) if given is None else counts.new_tensor([float(w) for w in given])
+            )
+        self._weight = float(counts @ self.class_weights)
         self._side_basis = moments.side_basis * moments.count**0.5
         self._on_side = moments.on_side[:, moments.columns.width :]
         self._prepared: Subspace | None = None
@@ -72,14 +79,20 @@ class Logistic(Problem):
         penalties = self.penalties(subspace, lasso)
         if penalty is not None:
             # A few warm starts on the way down are quicker and safer than one cold start.
-            *_, solution = self.path(subspace, [*(p for p in penalties[4:20:4] if p > penalty), penalty], lasso)
+            *_, solution = self.path(
+                subspace, [*(p for p in penalties[4:20:4] if p > penalty), penalty], lasso
+            )
             return solution
         best, since = None, 0
         for solution, vector, hessian, ridge in self._path(subspace, penalties, lasso):
             inverse = torch.cholesky_inverse(factorise(hessian, ridge))
             (loss,) = self._evaluate(subspace, "left_out_loss", vector, inverse)
             solution = replace(solution, estimated_loss=float(loss) / self._weight)
-            best, since = (solution, 0) if best is None or solution.estimated_loss < best.estimated_loss else (best, since + 1)
+            best, since = (
+                (solution, 0)
+                if best is None or solution.estimated_loss < best.estimated_loss
+                else (best, since + 1)
+            )
             if since >= PATIENCE:
                 break
         assert best is not None
@@ -91,7 +104,7 @@ class Logistic(Problem):
     def penalties(self, subspace: Subspace, lasso: bool = False) -> list[float]:
         if lasso:
             largest = float(self.moments.sketch_products[:, : subspace.directions.blocks[0]].abs().max())
-            return [largest * float(self._class_weights.max()) * 10 ** (-step / 5) for step in range(25)]
+            return [largest * float(self.class_weights.max()) * 10 ** (-step / 5) for step in range(25)]
         trace = float(joint_gram(self.moments, subspace).trace()) / self.moments.columns.outputs
         return [trace * 10 ** (-step / 3) for step in range(30)]
 
@@ -121,7 +134,9 @@ class Logistic(Problem):
     def _prepare(self, subspace: Subspace, side_basis: Tensor, on_side: Tensor) -> None:
         """A problem is either solved or held out, so the subspace identifies what was prepared."""
         if self._prepared is not subspace:
-            design = LogisticDesign(subspace, self.moments.columns, side_basis, on_side, self._class_weights, self._exclusive)
+            design = LogisticDesign(
+                subspace, self.moments.columns, side_basis, on_side, self.class_weights, self._exclusive
+            )
             self._team.sums("prepare", self._selection, design)
             self._prepared = subspace
 
@@ -143,10 +158,27 @@ class Logistic(Problem):
         for penalty in penalties:
             ridge = SIDE_RIDGE * (1 - in_tensor) + (0 if lasso else penalty * in_tensor)
             vector, state = minimise(
-                lambda at: self._derivatives(subspace, at), vector, ridge, penalty * in_tensor if lasso else None, state
+                lambda at: self._derivatives(subspace, at),
+                vector,
+                ridge,
+                penalty * in_tensor if lasso else None,
+                state,
             )
             loss, _, hessian = state
-            side = vector[size:].reshape(outputs, self._side_basis.shape[1]) @ self._side_basis.T - subspace.weights(vector[:size]) @ self._on_side.T
-            precision = float(hessian.diagonal()[:size].mean()) * max(0.1, 1 - size / outputs / self.moments.count)
-            solution = Solution(subspace, vector[:size], side, penalty, loss[None] / self._weight, loss.new_ones(outputs), precision)
+            side = (
+                vector[size:].reshape(outputs, self._side_basis.shape[1]) @ self._side_basis.T
+                - subspace.weights(vector[:size]) @ self._on_side.T
+            )
+            precision = float(hessian.diagonal()[:size].mean()) * max(
+                0.1, 1 - size / outputs / self.moments.count
+            )
+            solution = Solution(
+                subspace,
+                vector[:size],
+                side,
+                penalty,
+                loss[None] / self._weight,
+                loss.new_ones(outputs),
+                precision,
+            )
             yield solution, vector, hessian, ridge

@@ -63,8 +63,12 @@ class Panel:
 
     def fit_nothing(self) -> Verdict:
         """The intercept and covariates alone: a body of rank one under an overwhelming penalty."""
-        verdict = self.fit_body(1e20 * float(self.main.moments.sketch_gram.trace()), rank=(1,) * len(self.directions[0].rank))
-        zeroed = replace(verdict.main, coefficients=torch.zeros_like(verdict.main.coefficients), penalty=torch.nan)
+        verdict = self.fit_body(
+            1e20 * float(self.main.moments.sketch_gram.trace()), rank=(1,) * len(self.directions[0].rank)
+        )
+        zeroed = replace(
+            verdict.main, coefficients=torch.zeros_like(verdict.main.coefficients), penalty=torch.nan
+        )
         return Verdict([zeroed], verdict.held_out)
 
     def expected_deviance(self, verdict: Verdict) -> float:
@@ -72,7 +76,9 @@ class Panel:
         if verdict.held_out is not None:
             return self.main.deviance(verdict.held_out)
         count = torch.tensor(float(self.main.moments.count))
-        return self.main.deviance(verdict.main.losses) + verdict.main.subspace.size * float(count.log() / count)
+        return self.main.deviance(verdict.main.losses) + verdict.main.subspace.size * float(
+            count.log() / count
+        )
 
     def smallest_good_body(self, full: Verdict, penalty: float | str, lasso: bool) -> Verdict:
         """The body regression at the lowest rank that predicts as well as any.
@@ -99,7 +105,10 @@ class Panel:
         self, subspaces: Sequence[Subspace], given: float | None, lasso: bool
     ) -> tuple[float, Sequence[Solution], torch.Tensor]:
         penalties = self.main.penalties(subspaces[0], lasso) if given is None else [given]
-        paths = [problem.path(subspace, penalties, lasso) for problem, subspace in zip(self.problems[1:], subspaces[1:], strict=True)]
+        paths = [
+            problem.path(subspace, penalties, lasso)
+            for problem, subspace in zip(self.problems[1:], subspaces[1:], strict=True)
+        ]
         counts = torch.tensor([problem.moments.count for problem in self.held_out], dtype=torch.float64)
         tried: list[tuple[float, Sequence[Solution], torch.Tensor]] = []
         best = 0

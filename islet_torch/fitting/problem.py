@@ -50,6 +50,7 @@ class Problem(ABC):
     """The regression on one selection of samples."""
 
     moments: Moments
+    class_weights = torch.empty(0)
 
     @abstractmethod
     def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:

@@ -60,7 +60,9 @@ class Procedure:
 
     answer: Answer
 
-    def __init__(self, model: Model, options: Options, partition: Partition, held_out: int | None = None) -> None:
+    def __init__(
+        self, model: Model, options: Options, partition: Partition, held_out: int | None = None
+    ) -> None:
         self.model, self.options, self.partition = model, options, partition
         self.groups = partition.without(held_out)
         self.splits = partition.inner_splits(self.groups)
@@ -76,7 +78,11 @@ class Procedure:
         probe = probe_of(self.groups) if probe_of else None
         rank = starting_rank(model, options, probe.count if probe else None)
         self._ranks = RankSearch(rank, model.rank is not None, options.rank_rule)
-        splits = [(probe_of(training), probe_of(held_out)) for training, held_out in self.splits] if probe_of else []
+        splits = (
+            [(probe_of(training), probe_of(held_out)) for training, held_out in self.splits]
+            if probe_of
+            else []
+        )
         if any(held_out.count < MIN_FOLD for _, held_out in splits):
             self.splits, splits = [], []
         self._geometry = starting_geometry(model, options, rank, probe, splits)
@@ -91,7 +97,10 @@ class Procedure:
         # With no pass to follow, the arms serve only a step that stands unchecked. With too few
         # samples for that, they need not be measured.
         outputs = model.columns.outputs
-        few = probe.count * outputs <= degrees_of_freedom(model.shape, rank, outputs) and not options.sparse_modes
+        few = (
+            probe.count * outputs <= degrees_of_freedom(model.shape, rank, outputs)
+            and not options.sparse_modes
+        )
         self._with_arms = not (few and options.passes == 2 and options.ridge != 0 and not split)
 
     def directions(self) -> list[Directions]:
@@ -101,7 +110,11 @@ class Procedure:
     def residual_core(self) -> Tensor | None:
         """The core whose residuals the next pass should probe, if they could improve the pass after it."""
         dense = self.options.family == "gaussian" and not self.options.sparse_modes
-        return self._estimates[0].core if dense and self._regular and self._passes + 1 < self._last_pass else None
+        return (
+            self._estimates[0].core
+            if dense and self._regular and self._passes + 1 < self._last_pass
+            else None
+        )
 
     @property
     def notes(self) -> list[str]:
@@ -111,7 +124,9 @@ class Procedure:
         rank, start = self.answer.tucker.rank, self._ranks.start
         capped = any(r == most < size for r, most, size in zip(rank, start, self.model.shape, strict=True))
         if self.model.rank is None and self.answer.name != "none" and capped:
-            notes.append(f"the rank reached its starting value {start} in some mode; raise max_rank to look further")
+            notes.append(
+                f"the rank reached its starting value {start} in some mode; raise max_rank to look further"
+            )
         return notes
 
     def advance(self, panel: Panel, residual: Probe | None) -> PassRecord:
@@ -136,14 +151,29 @@ class Procedure:
         else:
             self.answer = self._body_answer(panel, offer)
             self._best = offer, self.answer
-            checkable = determined and options.family == "gaussian" and self._ranks.settled and not panel.held_out
+            checkable = (
+                determined and options.family == "gaussian" and self._ranks.settled and not panel.held_out
+            )
             if not options.sparse_refit:
                 self.answer = Answer(papers_estimate(panel.main, body.main, options), body.main, "cross")
-            elif design and (self._regular or checkable or not self.finished or (options.ridge == 0 and options.family == "gaussian")):
+            elif design and (
+                self._regular
+                or checkable
+                or not self.finished
+                or (options.ridge == 0 and options.family == "gaussian")
+            ):
                 self._step(panel, body, design, residual, checkable)
 
         main, held_out = offer.main, nan if offer.held_out is None else float(offer.held_out.mean())
-        return PassRecord(0.0, float(main.losses.mean()), held_out, self.noise_std(main), main.penalty, main.subspace.rank, kept)
+        return PassRecord(
+            0.0,
+            float(main.losses.mean()),
+            held_out,
+            self.noise_std(main),
+            main.penalty,
+            main.subspace.rank,
+            kept,
+        )
 
     def noise_std(self, solution: Solution) -> float:
         return float(solution.noise.square().mean().sqrt()) if self.options.family == "gaussian" else nan
@@ -173,7 +203,9 @@ class Procedure:
             return problem.deviance(offer.held_out) < problem.deviance(best.held_out) - HELD_OUT_MARGIN
         # Dropping rows or rank raises the loss by the noise that they had fitted.
         count = problem.moments.count
-        dropped = self._parameters(best.main.subspace.directions) - self._parameters(offer.main.subspace.directions)
+        dropped = self._parameters(best.main.subspace.directions) - self._parameters(
+            offer.main.subspace.directions
+        )
         allowance = max(0, dropped) * 2 * log(count) / count
         return problem.deviance(offer.main.losses) <= problem.deviance(best.main.losses) + allowance
 
@@ -182,20 +214,30 @@ class Procedure:
         assert self._best is not None
         best, self.answer = self._best
         self._share /= 2
-        level = offer.held_out is not None and panel.expected_deviance(offer) < panel.expected_deviance(best) + HELD_OUT_MARGIN
+        level = (
+            offer.held_out is not None
+            and panel.expected_deviance(offer) < panel.expected_deviance(best) + HELD_OUT_MARGIN
+        )
         if self.options.passes == "auto" and (level or self._share < (0.5 if panel.held_out else 0.25)):
             self.finished = True
         self._estimates = [step.lift(self._ranks.sketched, 0, self._share)[0] for step in self._steps]
 
-    def _step(self, panel: Panel, body: Verdict, design: Design, residual: Probe | None, checkable: bool) -> None:
+    def _step(
+        self, panel: Panel, body: Verdict, design: Design, residual: Probe | None, checkable: bool
+    ) -> None:
         """Regress on the arms too. Take the lift as the answer if it can be trusted, and as the next directions."""
         options, ranks = self.options, self._ranks
         starts = list(zip(panel.problems, body.solutions, strict=True))
         subspaces = [selected_subspace(problem, start, options) for problem, start in starts]
-        self._share, self._steps = 1.0, [
-            Step(problem, start, solution, rows_above_noise(problem, solution, options))
-            for (problem, start), solution in zip(starts, panel.fit(subspaces, options.ridge).solutions, strict=True)
-        ]
+        self._share, self._steps = (
+            1.0,
+            [
+                Step(problem, start, solution, rows_above_noise(problem, solution, options))
+                for (problem, start), solution in zip(
+                    starts, panel.fit(subspaces, options.ridge).solutions, strict=True
+                )
+            ],
+        )
         step = self._steps[0]
         # A small gain proves little at the first directions, which were fitted to this same data, or
         # before the residuals have had their one chance to reveal a component that those missed.
@@ -219,7 +261,9 @@ class Procedure:
             self._best = body, self.answer
         if self.finished:
             return
-        self._estimates = [each.lift(ranks.sketched, max_turn if self._regular else 0)[0] for each in self._steps]
+        self._estimates = [
+            each.lift(ranks.sketched, max_turn if self._regular else 0)[0] for each in self._steps
+        ]
         if residual is not None and self._regular:
             self._estimates = [step.with_residual(self._estimates[0], ranks.sketched, residual, design)]
         if options.family == "gaussian":

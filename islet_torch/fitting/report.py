@@ -46,6 +46,7 @@ class FitReport:
         ridge: the penalty behind the answer (the L1 penalty, with ``lasso``).
         singular_values: those of each mode's unfolding of the coefficient.
         support: for each sparse mode, the rows that are not zero.
+        class_weights: the weight of each class in a classifier's loss.
         history: one record for each pass.
         notes: whatever deserves the user's attention.
     """
@@ -57,6 +58,7 @@ class FitReport:
     ridge: float
     singular_values: tuple[tuple[float, ...], ...]
     support: dict[int, tuple[int, ...]]
+    class_weights: tuple[float, ...]
     history: tuple[PassRecord, ...]
     notes: tuple[str, ...] = ()
 
@@ -70,12 +72,19 @@ class FitReport:
             f"ISLET fit of {self.n_samples:,} samples in {self.passes} pass{'es' * (self.passes > 1)}, rank {self.rank}",
             f"answer: {ANSWERS[self.answer]}",
             f"noise level: {_number(self.noise_std)}, penalty: {_number(self.ridge)}",
-            *(f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}" for mode, rows in self.support.items()),
+            *(
+                f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}"
+                for mode, rows in self.support.items()
+            ),
             "pass" + "".join(f"{title:>11}" for title in ("seconds", "loss", "held out", "noise", "penalty")),
         ]
         for number, record in enumerate(self.history, 1):
             values = (record.seconds, record.loss, record.held_out_loss, record.noise_std, record.ridge)
-            lines.append(f"{number:>4}" + "".join(f"{_number(value):>11}" for value in values) + "  (undone)" * (not record.kept))
+            lines.append(
+                f"{number:>4}"
+                + "".join(f"{_number(value):>11}" for value in values)
+                + "  (undone)" * (not record.kept)
+            )
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 
 

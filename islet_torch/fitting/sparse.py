@@ -30,10 +30,14 @@ def _dispersion(quadratic: Quadratic, used: Tensor) -> float:
     penalty, _ = ridge.generalised_cross_validation(quadratic.count)
     solution = ridge.solve(penalty)
     left = quadratic.total + float(solution @ (gram @ solution - 2 * products))
-    return max(left, RESOLUTION * quadratic.total) / max(1.0, quadratic.count - ridge.degrees_of_freedom(penalty))
+    return max(left, RESOLUTION * quadratic.total) / max(
+        1.0, quadratic.count - ridge.degrees_of_freedom(penalty)
+    )
 
 
-def _select(quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: float | str, ridge: float) -> Tensor:
+def _select(
+    quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: float | str, ridge: float
+) -> Tensor:
     """The group lasso's coefficients. Those of group -1 have only the ridge penalty."""
     free, gram, products = groups < 0, quadratic.gram, quadratic.products
     inner = gram[free][:, free] + ridge * torch.eye(int(free.sum()), dtype=gram.dtype)
@@ -68,15 +72,24 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
     complements, ceilings = list(inside.complements), list[float]()
     groups = [torch.full(inside.blocks[:1], -1)]
     for mode, (size, rank) in enumerate(zip(directions.shape, directions.rank, strict=True)):
-        outside = torch.eye(size, dtype=torch.float64)[:, ~rows[mode]] if mode in rows else complements[mode][:, :0]
+        outside = (
+            torch.eye(size, dtype=torch.float64)[:, ~rows[mode]] if mode in rows else complements[mode][:, :0]
+        )
         complements[mode] = torch.cat([complements[mode], outside], dim=1)
         numbers = len(ceilings) + torch.arange(outside.shape[1])
         groups += [torch.full([inside.blocks[mode + 1]], -1), numbers.repeat_interleave(rank)]
         ceilings += [noise_ceiling(rank, size)] * outside.shape[1]
-    quadratic, numbers = problem.quadratic(Subspace(directions, directions.rank, complements), body), torch.cat(groups)
-    found = _select(quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), options.sparse_penalty, body.penalty)
+    quadratic, numbers = (
+        problem.quadratic(Subspace(directions, directions.rank, complements), body),
+        torch.cat(groups),
+    )
+    found = _select(
+        quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), options.sparse_penalty, body.penalty
+    )
     chosen = group_norms(found[numbers >= 0], numbers[numbers >= 0], len(ceilings)) > 0
-    for mask, part in zip(rows.values(), chosen.split([int((~mask).sum()) for mask in rows.values()]), strict=True):
+    for mask, part in zip(
+        rows.values(), chosen.split([int((~mask).sum()) for mask in rows.values()]), strict=True
+    ):
         mask[~mask] = part
     return Subspace.tangent(directions, rows)
 
@@ -109,7 +122,9 @@ def papers_estimate(problem: Problem, body: Solution, options: Options) -> Tucke
     directions = body.subspace.directions
     factors = []
     for mode, (size, rank) in enumerate(zip(directions.shape, directions.rank, strict=True)):
-        only = [torch.eye(p, dtype=torch.float64)[:, : p * (k == mode)] for k, p in enumerate(directions.shape)]
+        only = [
+            torch.eye(p, dtype=torch.float64)[:, : p * (k == mode)] for k, p in enumerate(directions.shape)
+        ]
         whole = problem.quadratic(Subspace(directions, directions.rank, only), body)
         arm = slice(-size * rank, None)
         quadratic = Quadratic(whole.gram[arm, arm], whole.products[arm], whole.total, whole.count)
@@ -118,7 +133,9 @@ def papers_estimate(problem: Problem, body: Solution, options: Options) -> Tucke
             spread = float(quadratic.gram.diagonal().mean().sqrt())
             automatic = 2 * spread * float(body.noise[0]) * sqrt(noise_ceiling(rank, size))
             penalty = automatic if isinstance(options.sparse_penalty, str) else options.sparse_penalty
-            found = group_lasso(quadratic.gram, quadratic.products, groups, torch.full([size], penalty, dtype=torch.float64))
+            found = group_lasso(
+                quadratic.gram, quadratic.products, groups, torch.full([size], penalty, dtype=torch.float64)
+            )
         else:
             found = RidgePath(quadratic.gram, quadratic.products, 0.0).solve(0.0)
         rows = found.reshape(size, rank)

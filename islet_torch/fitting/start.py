@@ -30,7 +30,11 @@ def check_responses(moments: Moments, family: str) -> None:
     squares = gram.diagonal()[targets]
     constant = squares - gram[0, targets].square() / count <= 1e-13 * squares
     if constant.all() or (constant.any() and family != "multinomial"):
-        name = "y" if len(constant) == 1 or family == "multinomial" else f"column {int(constant.nonzero()[0])} of y"
+        name = (
+            "y"
+            if len(constant) == 1 or family == "multinomial"
+            else f"column {int(constant.nonzero()[0])} of y"
+        )
         problem = "is constant" if family == "gaussian" else "is constant: it has only one class"
         raise ValueError(f"{name} {problem}, so there is nothing to fit: check the responses")
 
@@ -49,7 +53,9 @@ def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
         return options.start_rank(model)
     outputs = model.columns.outputs
     ranks = [model.capped(r) for r in range(START_RANK, LEAST_START_RANK - 1, -1)]
-    return next((r for r in ranks if 2 * degrees_of_freedom(model.shape, r, outputs) <= count * outputs), ranks[-1])
+    return next(
+        (r for r in ranks if 2 * degrees_of_freedom(model.shape, r, outputs) <= count * outputs), ranks[-1]
+    )
 
 
 def starting_geometry(
@@ -72,7 +78,11 @@ def starting_geometry(
 
 
 def _merit(
-    geometry: Geometry, covariance: Geometry, rank: Rank, options: Options, splits: Sequence[tuple[Probe, Probe]]
+    geometry: Geometry,
+    covariance: Geometry,
+    rank: Rank,
+    options: Options,
+    splits: Sequence[tuple[Probe, Probe]],
 ) -> float:
     """The held-out correlation of a geometry's first estimate, up to a constant, discounted by its overfit.
 
@@ -82,7 +92,9 @@ def _merit(
     totals = torch.zeros(2, dtype=torch.float64)
     for probes in splits:
         estimate = first_estimate(probes[0], rank, geometry, options)
-        products = [estimate.inner(probe.covariance_tensor()).diagonal() @ geometry.scales**-2 for probe in probes]
+        products = [
+            estimate.inner(probe.covariance_tensor()).diagonal() @ geometry.scales**-2 for probe in probes
+        ]
         totals += torch.stack(products) / covariance.white(estimate).orthonormal().core.norm()
     seen, unseen = totals.clamp(min=0)
     return float((unseen * (unseen / seen).clamp(max=1) ** 2).nan_to_num(0))
@@ -93,7 +105,9 @@ def first_estimate(start: Probe | Tensor, rank: Rank, geometry: Geometry, option
     if isinstance(start, Tensor):
         tensor = geometry.scale_outputs(start, -1)
         rows = [unfold(tensor, mode).any(1) for mode in range(len(rank))]
-        found = hooi(tensor, rank).on_support([at_least(used, used.float(), r) for used, r in zip(rows, rank, strict=True)])
+        found = hooi(tensor, rank).on_support(
+            [at_least(used, used.float(), r) for used, r in zip(rows, rank, strict=True)]
+        )
     else:
         tensor = geometry.decorrelate(geometry.scale_outputs(start.covariance_tensor(), -1))
         if not options.sparse_modes:

@@ -58,7 +58,9 @@ class Step:
     def gain(self) -> float:
         """The fall in deviance for each coefficient of the arms. Fitting pure noise gains about one."""
         fall = self.problem.deviance(self.body.losses) - self.problem.deviance(self.solution.losses)
-        return self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
+        return (
+            self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
+        )
 
     def lift(self, rank: Rank, max_turn: float, share: float = 1.0) -> tuple[Tucker, str]:
         """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it.
@@ -66,7 +68,9 @@ class Step:
         The Cross formula is used if it turns no factor by more than ``max_turn``.
         """
         subspace, target = self.solution.subspace, self.solution.coefficients
-        start = torch.nn.functional.pad(self.body.coefficients, (0, len(target) - len(self.body.coefficients)))
+        start = torch.nn.functional.pad(
+            self.body.coefficients, (0, len(target) - len(self.body.coefficients))
+        )
         coefficients = start.lerp(target, share)
         lifted, turn = subspace.cross(coefficients)
         name = "cross" if rank == subspace.rank and turn < max_turn else "truncated"
@@ -77,8 +81,12 @@ class Step:
         """Whether a least-squares step gains clearly, even if what its lift adds meets the design at its worst."""
         subspace = self.solution.subspace
         geometry = subspace.directions.geometry
-        unseen = geometry.white(lifted).squared_distance(geometry.white(subspace.linear(self.solution.coefficients)))
-        gained = self.problem.moments.count * float((self.body.losses - self.solution.losses) @ geometry.scales**-2)
+        unseen = geometry.white(lifted).squared_distance(
+            geometry.white(subspace.linear(self.solution.coefficients))
+        )
+        gained = self.problem.moments.count * float(
+            (self.body.losses - self.solution.losses) @ geometry.scales**-2
+        )
         return self.gain >= CLEAR_GAIN and design.largest * unseen < gained / 2
 
     def with_residual(self, lifted: Tucker, rank: Rank, residual: Probe, design: Design) -> Tucker:
@@ -96,4 +104,6 @@ class Step:
         weight = float((self.solution.noise.square() / self.body.losses).mean().clamp(max=1))
         scale = weight * residual.count * residual.response_unit / design.mean
         outside = geometry.decorrelate(gradient).sub_(inside.to(gradient).dense())
-        return geometry.raw(hooi(geometry.white(lifted).to(gradient).dense().add_(outside, alpha=scale), rank))
+        return geometry.raw(
+            hooi(geometry.white(lifted).to(gradient).dense().add_(outside, alpha=scale), rank)
+        )

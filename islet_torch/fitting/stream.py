@@ -13,14 +13,22 @@ from torch.nn import Module
 from islet_torch.fitting.alarms import Alarms, not_finite
 from islet_torch.fitting.folds import fingerprints
 from islet_torch.fitting.options import Model
-from islet_torch.fitting.sources import COPY_BYTES, Raw, Source, as_tensor
+from islet_torch.fitting.sources import COPY_BYTES, Raw, Source, as_tensor, backbone_input
 from islet_torch.sketching.layout import memory_order
 
 # An offset this many times the difference between two samples would cost float32 sums their accuracy.
 LARGE_OFFSET = 16
 # Below this many values in a pass, loading the kernels takes longer than they would save.
 FUSED_VALUES = 2**26
-KERNEL_DTYPES = (torch.float32, torch.float64, torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32)
+KERNEL_DTYPES = (
+    torch.float32,
+    torch.float64,
+    torch.uint8,
+    torch.int8,
+    torch.int16,
+    torch.uint16,
+    torch.int32,
+)
 
 
 @dataclass(frozen=True)
@@ -61,7 +69,13 @@ class Stream:
     """One process's data. Every pass reads the source exactly once."""
 
     def __init__(
-        self, source: Source, model: Model, family: str, device: torch.device, backend: str, backbone: Module | None
+        self,
+        source: Source,
+        model: Model,
+        family: str,
+        device: torch.device,
+        backend: str,
+        backbone: Module | None,
     ) -> None:
         self.source, self.model, self.family, self.device = source, model, family, device
         self.backend, self.backbone = backend, backbone
@@ -101,7 +115,12 @@ class Stream:
             values = entries * max(self.source.count or 0, whole.first + len(whole.x))
             wanted = self.backend == "fused" or (self.backend == "auto" and values >= FUSED_VALUES)
             fused = wanted and self.device.type == "cpu"
-            direct = fused and offset is None and whole.x.dtype in KERNEL_DTYPES and memory_order(whole.x) is not None
+            direct = (
+                fused
+                and offset is None
+                and whole.x.dtype in KERNEL_DTYPES
+                and memory_order(whole.x) is not None
+            )
             # Whatever needs a copy is cut into pieces, so that memory does not depend on the batch size.
             step = len(whole.x) if direct else max(1, COPY_BYTES // (4 * entries))
             keys = fingerprints(inputs, whole.scalars) if with_keys else None
@@ -109,7 +128,12 @@ class Stream:
                 piece = slice(start, start + step)
                 x = whole.x[piece] if direct else self._converted(whole.x[piece], offset)
                 yield Batch(
-                    x, whole.scalars[piece] - shift, whole.number, whole.first + start, fused, None if keys is None else keys[piece]
+                    x,
+                    whole.scalars[piece] - shift,
+                    whole.number,
+                    whole.first + start,
+                    fused,
+                    None if keys is None else keys[piece],
                 )
         self.alarms.raise_any()
 
@@ -143,15 +167,13 @@ class Stream:
             first += keep
 
     def _features(self, backbone: Module, inputs: Tensor) -> Tensor:
-        weight = next((p for p in backbone.parameters() if p.is_floating_point()), None)
-        if weight is None:
-            inputs = inputs.to(self.device, self.model.dtype)
-        else:
-            tokens = inputs.dtype in (torch.int64, torch.int32)
-            inputs = inputs.to(weight.device, inputs.dtype if tokens else weight.dtype, non_blocking=weight.is_cuda)
-        features = backbone(inputs)
+        features = backbone(
+            backbone_input(backbone, inputs, torch.empty(0, dtype=self.model.dtype, device=self.device))
+        )
         if not isinstance(features, Tensor):
-            raise TypeError(f"the backbone must return one tensor, but it returns a {type(features).__name__}: wrap it")
+            raise TypeError(
+                f"the backbone must return one tensor, but it returns a {type(features).__name__}: wrap it"
+            )
         return as_tensor(features, "the backbone's output")
 
     def _scalars(self, raw: Raw, count: int, number: int, first: int) -> Tensor:
@@ -160,11 +182,15 @@ class Stream:
             raw.covariates is None or as_tensor(raw.covariates, "covariates").numel()
         ):
             found = "no covariates" if raw.covariates is None else "covariates"
-            raise ValueError(f"batch {number} has {found}, but the layer has n_covariates={columns.covariates}: make them agree")
+            raise ValueError(
+                f"batch {number} has {found}, but the layer has n_covariates={columns.covariates}: make them agree"
+            )
         width = 1 if self.family == "multinomial" else columns.outputs
         parts = {"y": self._matrix(raw.y, "y", count, width, number)}
         if columns.covariates:
-            parts["covariates"] = self._matrix(raw.covariates, "covariates", count, columns.covariates, number)
+            parts["covariates"] = self._matrix(
+                raw.covariates, "covariates", count, columns.covariates, number
+            )
         for name, values in parts.items():
             self.alarms.require(values.isfinite().all(), not_finite(name, values, number, first))
         y = parts.pop("y")
@@ -176,7 +202,10 @@ class Stream:
             labels, valid = "0 or 1", ((y == 0) | (y == 1)).all()
         if self.family != "gaussian":
             self.alarms.require(
-                valid, lambda: f"family={self.family!r} needs labels that are {labels}, but batch {number} has others: encode y"
+                valid,
+                lambda: (
+                    f"family={self.family!r} needs labels that are {labels}, but batch {number} has others: encode y"
+                ),
             )
         return torch.cat([y.new_ones(count, 1), *parts.values(), y], dim=1)
 
@@ -201,7 +230,10 @@ def _drain(items: list[Any]) -> Iterator[Any]:
 
 def _large_offset(samples: list[Tensor], dtype: torch.dtype) -> Tensor | None:
     wide = samples[0].dtype in (torch.float64, torch.int64, torch.int32)
-    first, last = (x.to(torch.float64 if wide else dtype, copy=True).nan_to_num_(0, 0, 0) for x in (samples[0], samples[-1]))
+    first, last = (
+        x.to(torch.float64 if wide else dtype, copy=True).nan_to_num_(0, 0, 0)
+        for x in (samples[0], samples[-1])
+    )
     unit = float(first.abs().max())
     if unit and (first / unit).norm() > LARGE_OFFSET * last.sub_(first).div_(unit).norm():
         return first

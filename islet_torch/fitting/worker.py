@@ -29,13 +29,17 @@ class Worker:
         stream, count = self._streams[source], 0
         self._rows, self._designs = [], {}
         accumulators = [
-            ProbeAccumulator(stream, self._origin, request.partition.count, request.whiten) if isinstance(request, ProbeRequest) else SketchAccumulator(request, stream, self._origin)
+            ProbeAccumulator(stream, self._origin, request.partition.count, request.whiten)
+            if isinstance(request, ProbeRequest)
+            else SketchAccumulator(request, stream, self._origin)
             for request in requests
         ]
         partitions = {request.partition for request in requests}
         # tqdm stays silent when `disable` is None and there is no terminal.
         silent = None if self._progress else True
-        with tqdm(desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent) as bar:
+        with tqdm(
+            desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent
+        ) as bar:
             for batch in stream.batches(self._origin, any(each.inner > 1 for each in partitions)):
                 groups = {each: each.groups(batch.first, len(batch.x), batch.keys) for each in partitions}
                 for request, accumulator in zip(requests, accumulators, strict=True):
@@ -44,7 +48,9 @@ class Worker:
                 count += len(batch.x)
                 bar.update(len(batch.x))
         sums = [tensor for accumulator in accumulators for tensor in accumulator.result()]
-        self._rows = [rows for each in accumulators if isinstance(each, SketchAccumulator) for rows in each.kept_rows()]
+        self._rows = [
+            rows for each in accumulators if isinstance(each, SketchAccumulator) for rows in each.kept_rows()
+        ]
         return [torch.tensor(count, dtype=torch.float64), *sums]
 
     def prepare(self, selection: int, design: LogisticDesign) -> list[Tensor]:

@@ -39,8 +39,12 @@ class WeightedSums:
         if fused:
             from islet_torch.sketching.kernels.fused import add_weighted_sums
 
-            members = [(total, rows.nonzero()[:, 0]) for total, rows in zip(totals, membership.T, strict=True)]
-            return torch.tensor(all(add_weighted_sums(total, x, rows, weights) for total, rows in members if len(rows)))
+            members = [
+                (total, rows.nonzero()[:, 0]) for total, rows in zip(totals, membership.T, strict=True)
+            ]
+            return torch.tensor(
+                all(add_weighted_sums(total, x, rows, weights) for total, rows in members if len(rows))
+            )
         spread = (membership.to(x.device)[:, :, None] * weights[:, None]).flatten(1)
         totals.flatten(0, 1).addmm_(spread.T, x.flatten(1).to(self._like))
         # Every sample reaches group 0, if only with weight zero, and zero times NaN is NaN.

@@ -25,8 +25,7 @@ def checked_rank(rank: Any, shape: Sequence[int], outputs: int, name: str = "ran
     if is_integer(rank):
         if not 1 <= rank <= max(shape):
             raise ValueError(
-                f"{name} {rank} is impossible for shape {tuple(shape)}: "
-                f"choose a value from 1 to {max(shape)}"
+                f"{name} {rank} is impossible for shape {tuple(shape)}: choose a value from 1 to {max(shape)}"
             )
         return feasible_rank([int(rank)] * len(shape), shape, outputs)
     if isinstance(rank, str) or not hasattr(rank, "__iter__") or not all(map(is_integer, rank)):
@@ -39,8 +38,7 @@ def checked_rank(rank: Any, shape: Sequence[int], outputs: int, name: str = "ran
     for mode, (r, size) in enumerate(zip(rank, shape, strict=True)):
         if not 1 <= r <= size:
             raise ValueError(
-                f"{name} {rank} is impossible for shape {tuple(shape)}: "
-                f"mode {mode} must be from 1 to {size}"
+                f"{name} {rank} is impossible for shape {tuple(shape)}: mode {mode} must be from 1 to {size}"
             )
     for mode, r in enumerate(rank):
         others = [*rank[:mode], *rank[mode + 1 :], *([outputs] if outputs > 1 else [])]

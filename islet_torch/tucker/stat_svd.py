@@ -32,9 +32,7 @@ def stat_svd(tensor: Tensor, rank: Sequence[int], sparse_modes: Sequence[int]) -
         peaks = matrix.abs().amax(1) > 2 * sqrt(log_entries)
         supports[mode] = above_noise(matrix, rank[mode]) | peaks
         start = start.index_select(mode + 1, supports[mode].nonzero()[:, 0])
-    factors = [
-        on_rows(hosvd_factor(start, mode, rank[mode]), rows) for mode, rows in enumerate(supports)
-    ]
+    factors = [on_rows(hosvd_factor(start, mode, rank[mode]), rows) for mode, rows in enumerate(supports)]
 
     for _ in range(MAX_SWEEPS):
         movement = 0.0

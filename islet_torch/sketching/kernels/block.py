@@ -62,9 +62,7 @@ class Vectors:
             return (self.builder.sitofp if source.signed else self.builder.uitofp)(vector, self.type)
         if vector.type == self.type:
             return vector
-        return (self.builder.fpext if source.bitwidth == 32 else self.builder.fptrunc)(
-            vector, self.type
-        )
+        return (self.builder.fpext if source.bitwidth == 32 else self.builder.fptrunc)(vector, self.type)
 
     def any_nonzero(self, integers: list[Any]) -> Any:
         merged = integers[0]
@@ -92,7 +90,9 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     def row_pointers(position: int, count: int) -> list[Any]:
         view = array(position)
         stride = builder.extract_value(view.strides, 0)
-        return [cgutils.pointer_add(builder, view.data, builder.mul(stride, index(row))) for row in range(count)]
+        return [
+            cgutils.pointer_add(builder, view.data, builder.mul(stride, index(row))) for row in range(count)
+        ]
 
     rows = [builder.gep(array(0).data, [start]) for start in cgutils.unpack_tuple(builder, arguments[1])]
     ahead, length = arguments[2], builder.extract_value(array(5).shape, 1)

@@ -134,7 +134,9 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
     def work(edges: Array) -> None:
         for left, down in parts:
             width = (0,) * min(len(down), MAX_WIDTH)
-            contract_tiles(flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, ())
+            contract_tiles(
+                flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, ()
+            )
         if x.is_floating_point():
             finite.append(all_finite(down[0, edges[0] : edges[-1]]))
 

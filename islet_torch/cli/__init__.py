@@ -1,0 +1,50 @@
+"""The ``islet`` command."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from islet_torch import __version__
+
+USAGE = """usage: islet {cv,fit,validate,test,predict} ...
+
+Low-rank tensor regression. `islet COMMAND --help` lists a command's options.
+
+  cv        cross-validate on a participants table and its images, and map the coefficient
+  fit       fit with Lightning; without options, on the paper's simulation
+  validate  score a checkpoint on the validation samples
+  test      score a checkpoint on the test samples
+  predict   write a checkpoint's predictions, for which no labels are needed"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. A mistake ends it with one line and status 2; ISLET_TRACEBACK=1 shows the traceback."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        _dispatch(words)
+    except (ValueError, TypeError, OSError) as error:
+        if os.environ.get("ISLET_TRACEBACK"):
+            raise
+        # An error in a DataLoader worker arrives with the worker's traceback in its message.
+        text = str(error).strip()
+        text = text.splitlines()[-1] if "Original Traceback" in text else " ".join(text.split())
+        print(f"islet: error: {text}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _dispatch(words: list[str]) -> None:
+    command = words[0] if words else "--help"
+    if command in ("-h", "--help", "--version"):
+        print(__version__ if command == "--version" else USAGE)
+    elif command == "cv":
+        from islet_torch.cli.cv import run_cv
+
+        run_cv(words[1:])
+    elif command in ("fit", "validate", "test", "predict"):
+        from islet_torch.cli.trainer import run_trainer
+
+        run_trainer(words)
+    else:
+        raise ValueError(f"{command!r} is not a command: choose cv, fit, validate, test or predict")

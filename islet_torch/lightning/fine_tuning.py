@@ -1,0 +1,50 @@
+"""Training on from a fit without wrecking it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch.strategies import Strategy
+from torch import Tensor
+from torch.func import functional_call
+
+from islet_torch.layer import ISLETLayer
+
+
+def padded_state(fitted: ISLETLayer, template: ISLETLayer) -> dict[str, Tensor]:
+    """The fitted state in the template's shapes. Its zero padding gets no gradient, so it stays zero."""
+    state = {name: torch.zeros_like(value) for name, value in template.state_dict().items()}
+    for name, value in fitted.state_dict().items():
+        state[name][tuple(slice(size) for size in value.shape)] = value
+    return state
+
+
+@torch.no_grad()
+def calibrate(
+    layer: ISLETLayer,
+    groups: Sequence[dict[str, Any]],
+    x: Tensor,
+    covariates: Tensor | None,
+    strategy: Strategy,
+) -> None:
+    """Give each parameter's group a ``unit``: the size of an Adam step that moves the predictions by one.
+
+    No fixed learning rate could suit data in any units and at any noise level. Adam moves each
+    entry by about its rate, in the direction of the gradient's sign, and the output is linear in
+    each parameter, so one batch shows the effect.
+    """
+    for group, (name, parameter) in zip(groups, layer.named_parameters(), strict=True):
+        signs = torch.ones_like(parameter) if parameter.grad is None else parameter.grad.sign()
+        others = {
+            key: torch.zeros_like(value)
+            for key, value in layer.named_parameters()
+            if _additive(key) or _additive(name)
+        }
+        with torch.autocast(x.device.type, enabled=False):
+            effect = functional_call(layer, others | {name: signs}, (x, covariates))
+        size = float(strategy.reduce(effect.float().abs().mean(), reduce_op="mean"))
+        group["unit"] = 1 / size if size > 0 else 0.0
+
+
+def _additive(name: str) -> bool:
+    return name in ("bias", "covariate_weight")

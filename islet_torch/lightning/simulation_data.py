@@ -1,0 +1,66 @@
+"""The paper's simulation as a data module."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch.utils.data import DataLoader
+
+from islet_torch.data.simulation import SimulatedDataset
+from islet_torch.lightning.data_module import BaseDataModule, Form
+
+
+class SimulationDataModule(BaseDataModule):
+    """Samples of the paper's simulation, regenerated from seeds."""
+
+    def __init__(
+        self,
+        n_samples: int = 4000,
+        shape: Sequence[int] = (20, 20, 20),
+        rank: int | Sequence[int] = 3,
+        *,
+        noise_std: float = 5.0,
+        active_rows: int | None = None,
+        correlation: float = 0.0,
+        n_held_out: int = 500,
+        seed: int = 0,
+        batch_size: int = 128,
+        num_workers: int = 0,
+    ) -> None:
+        """Set up the simulation.
+
+        Args:
+            n_samples: the training samples.
+            shape: the shape of one sample.
+            rank: the true coefficient's Tucker rank.
+            noise_std: the standard deviation of the noise.
+            active_rows: if given, only this many rows of each true factor are not zero.
+            correlation: the AR(1) correlation of neighbouring entries along every mode.
+            n_held_out: the samples for validation, and as many again for the test and predictions.
+            seed: decides the coefficient and every sample.
+            batch_size: samples in a batch.
+            num_workers: DataLoader processes.
+        """
+        super().__init__(batch_size, num_workers)
+        self._truth: dict[str, Any] = {
+            "shape": [int(size) for size in shape],
+            "rank": rank if isinstance(rank, int) else list(rank),
+            "noise_std": noise_std,
+            "active_rows": active_rows,
+            "correlation": correlation,
+            "seed": seed,
+        }
+        self._sizes = {"n_samples": n_samples, "n_held_out": n_held_out}
+        self.train_set = SimulatedDataset(n_samples, **self._truth)
+
+    @property
+    def form(self) -> Form:
+        return Form(self.train_set.shape)
+
+    def _loader(self, part: str, **options: Any) -> DataLoader[Any]:
+        count, held_out = self._sizes.values()
+        first = count if part == "val" else count + held_out
+        data = self.train_set if part == "train" else SimulatedDataset(held_out, **self._truth, first=first)
+        return DataLoader(data, self.batch_size, **options)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"arguments": self._sizes | self._truth}

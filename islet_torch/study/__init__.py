@@ -1,0 +1,5 @@
+"""Cross-validation in which all folds and settings share the same reads of the data."""
+
+from islet_torch.study.cross_validation import CrossValidation, Scores, Setting, cross_validate
+
+__all__ = ["CrossValidation", "Scores", "Setting", "cross_validate"]
