@@ -4,10 +4,11 @@ A plain pool is used because Numba's own is not safe across the forks of a DataL
 """
 
 import os
+import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 import torch
@@ -21,25 +22,42 @@ def _pool(process_id: int, size: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, thread_name_prefix="islet")
 
 
-def run_all(work: Callable[[Item], None], items: Iterable[Item]) -> None:
+_state = threading.local()
+
+
+def available() -> int:
+    """The threads that a call may use. Inside another call's work, they are already busy."""
+    return 1 if getattr(_state, "sharing", False) else torch.get_num_threads()
+
+
+def run_all(work: Callable[[Item], object], items: Iterable[Item]) -> None:
     """Call ``work`` on every item. Each thread takes the next item when it is free."""
-    queue: SimpleQueue[Item] = SimpleQueue()
-    for item in items:
-        queue.put(item)
+    queue, threads = deque(items), available()
+    if min(threads, len(queue)) < 2:
+        for item in queue:
+            work(item)
+        return
 
     def drain() -> None:
-        while True:
-            try:
-                item = queue.get_nowait()
-            except Empty:
-                return
-            work(item)
+        _state.sharing = True
+        try:
+            while True:
+                try:
+                    item = queue.popleft()
+                except IndexError:
+                    return
+                work(item)
+        finally:
+            # After an error, this stops the other threads too.
+            queue.clear()
+            _state.sharing = False
 
-    threads = torch.get_num_threads()
-    helpers = [_pool(os.getpid(), threads - 1).submit(drain) for _ in range(min(threads, queue.qsize()) - 1)]
+    pool = _pool(os.getpid(), threads - 1)
+    helpers = [pool.submit(drain) for _ in range(min(threads, len(queue)) - 1)]
     try:
         drain()
     finally:
-        wait(helpers)
-    for helper in helpers:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
         helper.result()

@@ -237,4 +237,4 @@ def _write_checkpoint(
     module.encoding = data.encoding
     trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False)
     trainer.strategy.connect(module)
-    trainer.save_checkpoint(path)
+    trainer.save_checkpoint(path, weights_only=False)

@@ -10,8 +10,9 @@ from tqdm.auto import tqdm
 from islet_torch.fitting.accumulators import ProbeAccumulator, ProbeRequest, SketchAccumulator, SketchRequest
 from islet_torch.fitting.alarms import not_finite
 from islet_torch.fitting.logistic import LogisticDesign
-from islet_torch.fitting.stream import Origin, Stream
+from islet_torch.fitting.stream import Batch, Origin, Stream
 from islet_torch.solvers.logistic import LogisticRows
+from islet_torch.threads import available, run_all
 
 Request = ProbeRequest | SketchRequest
 
@@ -42,9 +43,8 @@ class Worker:
         ) as bar:
             for batch in stream.batches(self._origin, any(each.inner > 1 for each in partitions)):
                 groups = {each: each.groups(batch.first, len(batch.x), batch.keys) for each in partitions}
-                for request, accumulator in zip(requests, accumulators, strict=True):
-                    finite = accumulator.add(batch, groups[request.partition])
-                    stream.alarms.require(finite, not_finite("x", batch.x, batch.number, batch.first))
+                finite = _add(batch, [(each, groups[r.partition]) for each, r in zip(accumulators, requests, strict=True)])
+                stream.alarms.require(finite, not_finite("x", batch.x, batch.number, batch.first))
                 count += len(batch.x)
                 bar.update(len(batch.x))
         sums = [tensor for accumulator in accumulators for tensor in accumulator.result()]
@@ -62,3 +62,13 @@ class Worker:
         """Call a method of the prepared ``LogisticRows``."""
         result = getattr(self._designs[selection], method)(*arguments)
         return list(result) if isinstance(result, tuple) else [result]
+
+
+def _add(batch: Batch, work: Sequence[tuple[ProbeAccumulator | SketchAccumulator, Tensor]]) -> Tensor:
+    """Give a batch and its groups to each accumulator, and return whether it was finite."""
+    if not batch.fused or len(work) < 2 * available():
+        return torch.stack([accumulator.add(batch, groups) for accumulator, groups in work]).all()
+    # With many models, sharing those among the threads saves a hand-over for each one.
+    finite: list[Tensor] = []
+    run_all(lambda each: finite.append(each[0].add(batch, each[1])), work)
+    return torch.stack(finite).all()

@@ -1,6 +1,5 @@
 """Reading a batch in the order in which it lies in memory."""
 
-import torch
 from torch import Tensor
 
 Order = tuple[int, ...]
@@ -29,4 +28,4 @@ def permute_modes(tensor: Tensor, order: Order) -> Tensor:
 
 def restore_modes(tensor: Tensor, order: Order) -> Tensor:
     """Undo ``permute_modes``."""
-    return permute_modes(tensor, tuple(torch.tensor(order).argsort().tolist()))
+    return permute_modes(tensor, tuple(order.index(mode) for mode in range(len(order))))

@@ -4,15 +4,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from islet_torch.sketching.layout import Order, in_memory_order, restore_modes
 from islet_torch.sketching.moments import Columns, regress
+from islet_torch.threads import run_all
 from islet_torch.tucker.algebra import Tucker, mode_gram
 
 # Sums move to float64 after this many samples, so that their error does not grow with n.
 FLUSH_SAMPLES = 2**14
+
+
+def _zeros(like: Tensor, *shape: int) -> Tensor:
+    """On CPU NumPy's zeros are lazy and ask for huge pages, which makes them many times cheaper."""
+    return torch.from_numpy(np.zeros(shape, like.numpy().dtype)) if like.is_cpu else like.new_zeros(shape)
 
 
 class WeightedSums:
@@ -34,17 +41,15 @@ class WeightedSums:
         self._pending += len(x)
         x, order = in_memory_order(x)
         if order not in self._totals:
-            self._totals[order] = self._like.new_zeros(self._groups, self._width, prod(self._shape))
+            self._totals[order] = _zeros(self._like, self._groups, self._width, prod(self._shape))
         totals, weights = self._totals[order], weights.to(self._like, non_blocking=x.is_cuda)
         if fused:
             from islet_torch.sketching.kernels.fused import add_weighted_sums
 
-            members = [
-                (total, rows.nonzero()[:, 0]) for total, rows in zip(totals, membership.T, strict=True)
-            ]
-            return torch.tensor(
-                all(add_weighted_sums(total, x, rows, weights) for total, rows in members if len(rows))
-            )
+            members = [(totals[group], membership[:, group].nonzero()[:, 0]) for group in membership.any(0).nonzero()[:, 0].tolist()]
+            finite: list[bool] = []
+            run_all(lambda each: finite.append(add_weighted_sums(each[0], x, each[1], weights)), members)
+            return torch.tensor(all(finite))
         spread = (membership.to(x.device)[:, :, None] * weights[:, None]).flatten(1)
         totals.flatten(0, 1).addmm_(spread.T, x.flatten(1).to(self._like))
         # Every sample reaches group 0, if only with weight zero, and zero times NaN is NaN.

@@ -38,11 +38,18 @@ class _Plan:
 
     @cached_property
     def contractions(self) -> "list[Contraction]":
-        """Every mode but the last, whose rows are too short for the kernels and cost nothing."""
-        from islet_torch.sketching.kernels.fused import Contraction
+        from islet_torch.sketching.kernels.fused import contractions
 
-        pairs = zip(self.factors[:-1], self.weights, strict=False)
-        return [Contraction(factor.numpy(), weights.numpy()) for factor, weights in pairs]
+        return contractions(self.factors, self.weights)
+
+    def contract(self, x: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The body and the arms in plain PyTorch: the path for GPUs, and the kernels' reference."""
+        arms = []
+        for factor, weights in zip(self.factors, self.weights, strict=True):
+            matrices = x.reshape(len(x), len(weights), len(factor), weights.shape[2])
+            arms.append(torch.einsum("nmpc,mwc->npw", matrices, weights))
+            x = mode_product(matrices, factor.T, 1)
+        return x, arms
 
 
 class Sketcher:
@@ -64,12 +71,7 @@ class Sketcher:
 
             x, arms = contract_modes(x, rows, plan.contractions)
         else:
-            x, arms = (x if rows is None else x[rows]).to(self._like), []
-        for level in range(len(arms), len(order)):
-            factor, weights = plan.factors[level], plan.weights[level]
-            matrices = x.reshape(len(x), len(weights), len(factor), weights.shape[2])
-            arms.append(torch.einsum("nmpc,mwc->npw", matrices, weights))
-            x = mode_product(matrices, factor.T, 1)
+            x, arms = plan.contract((x if rows is None else x[rows]).to(self._like))
         body = restore_modes(x.reshape(len(x), *plan.rank), order)
         parts = [body, *(arms[order.index(mode)] for mode in range(len(order)))]
         return torch.cat([part.flatten(1) for part in parts], dim=1)

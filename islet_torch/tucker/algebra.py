@@ -20,7 +20,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, mode: int) -> Tensor:
     """Apply ``matrix`` (new size, old size) along ``mode``, without transposing the tensor."""
     before, size, after = tensor.shape[: mode + 1], tensor.shape[mode + 1], tensor.shape[mode + 2 :]
     if prod(after) == 1:
-        product = tensor.reshape(prod(before), size) @ matrix.T
+        product = tensor.reshape(prod(before), size) @ matrix.contiguous().T
     else:
         blocks = tensor.reshape(prod(before), size, prod(after))
         product = torch.bmm(matrix.contiguous().expand(blocks.shape[0], -1, -1), blocks)

@@ -15,7 +15,13 @@ from islet_torch.tucker.algebra import (
 )
 
 MAX_SWEEPS = 30
+MIN_SWEEPS = 8
 TOLERANCE = 1e-4
+
+
+def sweep_limit(tensor: Tensor) -> int:
+    """A signal converges in a few sweeps and noise never does, so a large tensor gets fewer."""
+    return max(MIN_SWEEPS, min(MAX_SWEEPS, 2**24 // tensor.numel()))
 
 
 def hosvd_factor(tensor: Tensor, mode: int, rank: int) -> Tensor:
@@ -33,13 +39,14 @@ def hooi(tensor: Tensor, rank: Sequence[int]) -> Tucker:
     Each factor's columns are in order of decreasing singular value.
     """
     # The Gram matrices square the entries, which tiny or huge units would not survive in float32.
+    tensor = tensor.contiguous()
     low, high = tensor.aminmax()
     unit = max(-float(low), float(high)) or 1.0
     tensor = tensor / unit
     # The first sweep starts by computing factor 0 from the others, so it needs no start.
     factors = [tensor.new_zeros(tensor.shape[1], rank[0])]
     factors += [hosvd_factor(tensor, mode, rank[mode]) for mode in range(1, len(rank))]
-    for _ in range(MAX_SWEEPS):
+    for _ in range(sweep_limit(tensor)):
         done, movement = tensor, 0.0
         for mode, old in enumerate(factors):
             partial = done

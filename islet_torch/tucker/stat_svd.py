@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from islet_torch.tucker.algebra import Tucker, at_least, left_vectors, on_rows, project, unfold
-from islet_torch.tucker.hooi import MAX_SWEEPS, TOLERANCE, hosvd_factor
+from islet_torch.tucker.hooi import TOLERANCE, hosvd_factor, sweep_limit
 
 MEDIAN_TO_STD = 1.4826
 
@@ -17,7 +17,7 @@ def stat_svd(tensor: Tensor, rank: Sequence[int], sparse_modes: Sequence[int]) -
     # Masked images are mostly exact zeros, which say nothing about the noise.
     varying = tensor[tensor != 0].abs()
     noise = MEDIAN_TO_STD * float(varying.median()) if len(varying) else 1.0
-    tensor = tensor.double() / noise
+    tensor = tensor.contiguous().double() / noise
     log_entries = log(tensor.numel())
 
     def above_noise(matrix: Tensor, count: int) -> Tensor:
@@ -34,7 +34,7 @@ def stat_svd(tensor: Tensor, rank: Sequence[int], sparse_modes: Sequence[int]) -
         start = start.index_select(mode + 1, supports[mode].nonzero()[:, 0])
     factors = [on_rows(hosvd_factor(start, mode, rank[mode]), rows) for mode, rows in enumerate(supports)]
 
-    for _ in range(MAX_SWEEPS):
+    for _ in range(sweep_limit(tensor)):
         movement = 0.0
         for mode, (old, r) in enumerate(zip(factors, rank, strict=True)):
             matrix, rows = unfold(project(tensor, factors, skip=mode), mode), supports[mode]

@@ -4,6 +4,8 @@ Numba's auto-vectoriser cannot keep a block of accumulators in registers, so thi
 for each input type and width. For four rows ``X`` of the input it computes, in one sweep,
 
     down += left.T @ X        and        across += X @ right.T
+
+Numba's cache watches only loops.py: touch that file after changing this one.
 """
 
 from typing import Any
@@ -13,70 +15,32 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from islet_torch.sketching.kernels.vectors import Vectors, vector_bytes
+
 ROWS = 4
-INT32 = ir.IntType(32)
+CACHE_LINE = 64
 
 
-def vector_bytes(context: Any) -> int:
-    features = context.codegen().magic_tuple()[2]
-    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
-
-
-class Vectors:
-    """Emits arithmetic on ``lanes`` values of the working precision at once."""
-
-    def __init__(self, builder: Any, scalar: Any, lanes: int) -> None:
-        self.builder, self.lanes, self.type = builder, lanes, ir.VectorType(scalar, lanes)
-        self.zero = ir.Constant(self.type, None)
-
-    def _address(self, pointer: Any, index: Any) -> Any:
-        vector = ir.VectorType(pointer.type.pointee, self.lanes)
-        return self.builder.bitcast(self.builder.gep(pointer, [index]), vector.as_pointer())
-
-    def load(self, pointer: Any, index: Any) -> Any:
-        return self.builder.load(self._address(pointer, index), align=1)
-
-    def store(self, value: Any, pointer: Any, index: Any) -> None:
-        self.builder.store(value, self._address(pointer, index), align=1)
-
-    def shuffle(self, vector: Any, lanes: Any) -> Any:
-        mask = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
-        return self.builder.shuffle_vector(vector, vector, mask)
-
-    def splat(self, scalar: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(scalar.type, 1), None)
-        return self.shuffle(self.builder.insert_element(empty, scalar, INT32(0)), [0] * self.lanes)
-
-    def multiply_add(self, a: Any, b: Any, total: Any) -> Any:
-        product = self.builder.fmul(a, b, flags=["contract"])
-        return self.builder.fadd(product, total, flags=["contract"])
-
-    def total(self, vector: Any) -> Any:
-        while (half := vector.type.count // 2) > 0:
-            low, high = self.shuffle(vector, range(half)), self.shuffle(vector, range(half, 2 * half))
-            vector = self.builder.fadd(low, high)
-        return self.builder.extract_element(vector, INT32(0))
-
-    def convert(self, vector: Any, source: Any) -> Any:
-        if isinstance(source, types.Integer):
-            return (self.builder.sitofp if source.signed else self.builder.uitofp)(vector, self.type)
-        if vector.type == self.type:
-            return vector
-        return (self.builder.fpext if source.bitwidth == 32 else self.builder.fptrunc)(vector, self.type)
-
-    def any_nonzero(self, integers: list[Any]) -> Any:
-        merged = integers[0]
-        for vector in integers[1:]:
-            merged = self.builder.or_(merged, vector)
-        flags = self.builder.icmp_unsigned("!=", merged, ir.Constant(merged.type, None))
-        bits = self.builder.bitcast(flags, ir.IntType(self.lanes))
-        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
-
-    def prefetch(self, pointer: Any, index: Any) -> None:
-        address = self.builder.bitcast(self.builder.gep(pointer, [index]), cgutils.voidptr_t)
-        signature = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
-        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
-        self.builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
+def _leading_zeros(builder: Any, rows: list[Any], length: Any, ahead: Any) -> Any:
+    """How many columns, in whole cache lines, are zero in all the rows of integers."""
+    element = rows[0].type.pointee
+    lines = Vectors(builder, element, CACHE_LINE * 8 // element.width)
+    count = cgutils.alloca_once_value(builder, length.type(0))
+    test, advance, done = (builder.append_basic_block(name) for name in ("test", "advance", "done"))
+    builder.branch(test)
+    builder.position_at_end(test)
+    column = builder.load(count)
+    following = builder.add(column, column.type(lines.lanes))
+    with builder.if_then(builder.icmp_signed("<=", following, length)):
+        builder.cbranch(lines.any_nonzero([lines.load(row, column) for row in rows]), done, advance)
+    builder.branch(done)
+    builder.position_at_end(advance)
+    for row in rows:
+        lines.prefetch(row, builder.add(column, ahead))
+    builder.store(following, count)
+    builder.branch(test)
+    builder.position_at_end(done)
+    return builder.load(count)
 
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -120,7 +84,8 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
                     builder.store(vectors.multiply_add(value, factor, builder.load(slots[j])), slots[j])
 
         whole = builder.and_(length, index(-lanes))
-        with cgutils.for_range_slice(builder, index(0), whole, index(lanes)) as (column, _):
+        first = _leading_zeros(builder, rows, length, ahead) if isinstance(source, types.Integer) else index(0)
+        with cgutils.for_range_slice(builder, first, whole, index(lanes)) as (column, _):
             raw = [vectors.load(row, column) for row in rows]
             for row in rows:
                 vectors.prefetch(row, builder.add(column, ahead))

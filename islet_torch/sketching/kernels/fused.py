@@ -1,5 +1,6 @@
 """The two passes' products on CPU, reading each value once in its stored type."""
 
+import threading
 from collections.abc import Sequence
 from math import ceil, prod
 
@@ -9,14 +10,14 @@ from torch import Tensor
 
 from islet_torch.sketching.kernels.block import ROWS
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
-from islet_torch.threads import run_all
+from islet_torch.threads import available, run_all
 
 # The widest block whose accumulators fit in 32 vector registers.
 MAX_WIDTH = 4
 # Columns at a time: the tiles of the factor and of the result stay in the core's own cache.
 TILE = 4096
 # Values for one item of a thread's work: long enough to hide the cost of the Python call.
-ITEM_VALUES = 2**21
+ITEM_VALUES = 2**22
 # Below this many values, waking another thread costs more than it saves.
 MIN_SHARE = 2**17
 
@@ -40,7 +41,7 @@ def _split(edges: Array, count: int) -> list[Array]:
 
 
 def _threads(values: int) -> int:
-    return max(1, min(torch.get_num_threads(), values // MIN_SHARE))
+    return max(1, min(available(), values // MIN_SHARE))
 
 
 def _padded(matrix: Array, *shape: int) -> Array:
@@ -56,18 +57,19 @@ class Contraction:
         self.rows, self.rank = factor.shape
         self.matrices, self.width, self.columns = arm.shape
         parts = ceil(max(self.rank, self.width) / MAX_WIDTH)
-        a, b = ceil(self.rank / parts), ceil(self.width / parts)
+        a, b = max(1, ceil(self.rank / parts)), ceil(self.width / parts)
         self.widths = (0,) * a, (0,) * b
         self.left = _padded(factor, ceil(self.rows / ROWS) * ROWS, parts * a)
         self.right = _padded(arm, self.matrices, parts * b, self.columns)
         self.row_starts = np.arange(self.matrices * self.rows).reshape(-1, self.rows) * self.columns
         self.edges = _tiles(self.columns, TILE)
+        self._scratch = threading.local()
 
     def __call__(self, x: Array, starts: Array, threads: int = 1) -> tuple[Array, Array]:
-        """The samples reduced along this mode (samples, values), and their arms."""
+        """The samples reduced along this mode (samples, values), valid until the next call, and their arms."""
         real, count = self.left.dtype, len(starts)
         runs = _split(self.edges, threads)
-        down = np.zeros((count, self.matrices, self.left.shape[1], self.columns), real)
+        down = self._zeros(count)
         across = np.zeros((len(runs), count, len(self.left), self.right.shape[1]), real)
 
         def work(run: int) -> None:
@@ -75,41 +77,56 @@ class Contraction:
                 x, starts, self.row_starts, runs[run], self.left, self.right, down, across[run], *self.widths
             )
 
-        if len(runs) == 1:
-            work(0)
-        else:
-            run_all(work, range(len(runs)))
+        run_all(work, range(len(runs)))
         reduced = np.ascontiguousarray(down[:, :, : self.rank]).reshape(count, -1)
         return reduced, across.sum(0)[:, : self.rows, : self.width]
 
+    def _zeros(self, count: int) -> Array:
+        """This thread's buffer for the reduced samples: fresh memory would fault in page by page."""
+        buffer = getattr(self._scratch, "buffer", None)
+        if buffer is None or len(buffer) < count:
+            buffer = self._scratch.buffer = np.empty((count, self.matrices, self.left.shape[1], self.columns), self.left.dtype)
+        buffer[:count] = 0
+        return buffer[:count]  # type: ignore[no-any-return]
 
-def contract_modes(
-    x: Tensor, rows: Tensor | None, contractions: Sequence[Contraction]
-) -> tuple[Tensor, list[Tensor]]:
-    """Reduce the chosen ``rows`` of ``x`` (samples, *shape) along each contraction's mode in turn.
+
+def contractions(factors: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Contraction]:
+    """The contraction for each mode, from its factor and its arm weights.
+
+    The last mode's rows would have one value each. It is turned on its side, so that the kernel
+    runs along that mode, and the two products exchange their parts.
+    """
+    pairs = [(factor.numpy(), arm.numpy()) for factor, arm in zip(factors, weights, strict=True)]
+    factor, arm = pairs.pop()
+    return [*(Contraction(*pair) for pair in pairs), Contraction(arm[:, :, 0], factor.T[None])]
+
+
+def contract_modes(x: Tensor, rows: Tensor | None, modes: Sequence[Contraction]) -> tuple[Tensor, list[Tensor]]:
+    """The body and the arms of the chosen ``rows`` of ``x`` (samples, *shape).
 
     A thread takes a few samples through every mode, so the intermediate results stay in its cache.
     """
     flat, starts = _flat(x)
     starts = starts if rows is None else starts[rows.numpy()]
-    count, size, last = len(starts), prod(x.shape[1:]), contractions[-1]
-    reduced = np.empty((count, last.matrices * last.rank * last.columns), last.left.dtype)
-    arms = [np.empty((count, each.rows, each.width), reduced.dtype) for each in contractions]
+    count, size, last = len(starts), prod(x.shape[1:]), modes[-1]
+    *arms, body = (np.empty((count, each.rows, each.width), last.left.dtype) for each in modes)
+    last_arm = np.empty((count, last.rank * last.columns), body.dtype)
     threads = _threads(count * size)
 
     def work(chunk: slice, threads: int = 1) -> None:
         values, offsets = flat, starts[chunk]
-        for contraction, arm in zip(contractions, arms, strict=True):
-            result, arm[chunk] = contraction(values, offsets, threads)
+        for contraction, across in zip(modes, [*arms, body], strict=True):
+            result, across[chunk] = contraction(values, offsets, threads)
             values, offsets, threads = result.ravel(), np.arange(len(result)) * result.shape[1], 1
-        reduced[chunk] = result
+        last_arm[chunk] = result
 
     if count < threads:
         work(slice(None), threads)
     else:
         step = max(1, min(ITEM_VALUES // size, ceil(count / threads)))
         run_all(work, (slice(first, first + step) for first in range(0, count, step)))
-    return torch.from_numpy(reduced), [torch.from_numpy(arm) for arm in arms]
+    arms.append(last_arm.reshape(count, last.rank, last.columns).transpose(0, 2, 1))
+    return torch.from_numpy(body), [torch.from_numpy(arm) for arm in arms]
 
 
 def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) -> bool:

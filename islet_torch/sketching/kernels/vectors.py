@@ -1,0 +1,71 @@
+"""Vector instructions for LLVM, as wide as the processor has them."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+INT32 = ir.IntType(32)
+
+
+def vector_bytes(context: Any) -> int:
+    features = context.codegen().magic_tuple()[2]
+    return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
+
+
+class Vectors:
+    """Emits arithmetic on ``lanes`` values of the working precision at once."""
+
+    def __init__(self, builder: Any, scalar: Any, lanes: int) -> None:
+        self.builder, self.lanes, self.type = builder, lanes, ir.VectorType(scalar, lanes)
+        self.zero = ir.Constant(self.type, None)
+
+    def _address(self, pointer: Any, index: Any) -> Any:
+        vector = ir.VectorType(pointer.type.pointee, self.lanes)
+        return self.builder.bitcast(self.builder.gep(pointer, [index]), vector.as_pointer())
+
+    def load(self, pointer: Any, index: Any) -> Any:
+        return self.builder.load(self._address(pointer, index), align=1)
+
+    def store(self, value: Any, pointer: Any, index: Any) -> None:
+        self.builder.store(value, self._address(pointer, index), align=1)
+
+    def shuffle(self, vector: Any, lanes: Any) -> Any:
+        mask = ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes))
+        return self.builder.shuffle_vector(vector, vector, mask)
+
+    def splat(self, scalar: Any) -> Any:
+        empty = ir.Constant(ir.VectorType(scalar.type, 1), None)
+        return self.shuffle(self.builder.insert_element(empty, scalar, INT32(0)), [0] * self.lanes)
+
+    def multiply_add(self, a: Any, b: Any, total: Any) -> Any:
+        product = self.builder.fmul(a, b, flags=["contract"])
+        return self.builder.fadd(product, total, flags=["contract"])
+
+    def total(self, vector: Any) -> Any:
+        while (half := vector.type.count // 2) > 0:
+            low, high = self.shuffle(vector, range(half)), self.shuffle(vector, range(half, 2 * half))
+            vector = self.builder.fadd(low, high)
+        return self.builder.extract_element(vector, INT32(0))
+
+    def convert(self, vector: Any, source: Any) -> Any:
+        if isinstance(source, types.Integer):
+            return (self.builder.sitofp if source.signed else self.builder.uitofp)(vector, self.type)
+        if vector.type == self.type:
+            return vector
+        return (self.builder.fpext if source.bitwidth == 32 else self.builder.fptrunc)(vector, self.type)
+
+    def any_nonzero(self, integers: list[Any]) -> Any:
+        merged = integers[0]
+        for vector in integers[1:]:
+            merged = self.builder.or_(merged, vector)
+        flags = self.builder.icmp_unsigned("!=", merged, ir.Constant(merged.type, None))
+        bits = self.builder.bitcast(flags, ir.IntType(self.lanes))
+        return self.builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    def prefetch(self, pointer: Any, index: Any) -> None:
+        address = self.builder.bitcast(self.builder.gep(pointer, [index]), cgutils.voidptr_t)
+        signature = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
+        self.builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
