@@ -1,0 +1,92 @@
+"""Small problems and measures that the tests share."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import torch
+
+from islet_torch import ISLETLayer
+from islet_torch.data import SimulatedDataset
+
+ROOT = Path(__file__).resolve().parent.parent
+AFFINE = np.array([[-2.0, 0, 0, 10], [0, 3, 0, -20], [0, 0, 4, 5], [0, 0, 0, 1]])
+
+
+def problem(n=600, shape=(7, 6, 5), rank=2, noise_std=1.0, **options):
+    data = SimulatedDataset(n, shape, rank, noise_std=noise_std, **options)
+    return *data.tensors(), data.coefficient
+
+
+def labels_for(y, strength=3.0):
+    return torch.bernoulli(torch.sigmoid(strength * y / y.std()), generator=torch.Generator().manual_seed(1))
+
+
+def blobs(n=300, shape=(12, 12, 10), seed=0):
+    """Masks with one box each, like lesions: sparse, uncentred and strongly correlated."""
+    random = np.random.default_rng(seed)
+    x = np.zeros((n, *shape), np.uint8)
+    for image in x:
+        corner, size = random.integers(1, np.array(shape) - 3), random.integers(2, 7, 3)
+        image[tuple(slice(a, a + b) for a, b in zip(corner, size, strict=True))] = 1
+    signal = x[:, 2:7, 3:9].sum((1, 2, 3)).astype(float)
+    return torch.tensor(x), torch.tensor(signal + 0.7 * signal.std() * random.standard_normal(n))
+
+
+def fitted(x, y, covariates=None, rank=2, form=None, **options):
+    width = 0 if covariates is None else covariates.shape[1]
+    layer = ISLETLayer(x.shape[1:], rank, n_covariates=width, **form or {}).requires_grad_(False)
+    return layer, layer.fit(x, y, covariates, **options)
+
+
+def distance(estimate, truth):
+    estimate = estimate.coefficient() if isinstance(estimate, ISLETLayer) else estimate
+    truth = truth.coefficient() if isinstance(truth, ISLETLayer) else truth
+    estimate, truth = (torch.as_tensor(each).detach().double() for each in (estimate, truth))
+    return float((estimate - truth).norm() / truth.norm())
+
+
+def r2(predictions, y):
+    return float(1 - (predictions - y).square().mean() / y.var(correction=0))
+
+
+class Counted:
+    """A loader that counts how often it is read."""
+
+    def __init__(self, *arrays, size=100):
+        self.batches, self.reads = list(zip(*(each.split(size) for each in arrays), strict=True)), 0
+
+    def __iter__(self):
+        self.reads += 1
+        return iter(self.batches)
+
+
+def make_study(folder, n=80):
+    """Write images/001.nii.gz and so on, and participants.tsv. Returns the images and the scores."""
+    x, y = blobs(n)
+    random = np.random.default_rng(1)
+    (folder / "images").mkdir()
+    lines = ["participant_id\tage\tsex\tsite\tscore\toutcome\tgrade"]
+    low, high = np.quantile(y, [0.4, 0.7])
+    for i, (image, score) in enumerate(zip(x.numpy(), y.tolist(), strict=True), 1):
+        nibabel.save(nibabel.Nifti1Image(image, AFFINE), folder / "images" / f"{i:03}.nii.gz")
+        age, outcome, grade = random.integers(30, 80), "poor" if score > low else "good", int(score > low) + int(score > high)
+        lines.append(f"{i:03}\t{age}\t{'FM'[i % 2]}\ts{i % 7}\t{score:.2f}\t{outcome}\t{grade}")
+    (folder / "participants.tsv").write_text("\n".join(lines) + "\n")
+    return x, y
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def python(*arguments, cwd=ROOT):
+    """Run Python in a new process, and return what it printed."""
+    done = subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=280)
+    assert done.returncode == 0, done.stderr[-4000:]
+    return done.stdout
