@@ -26,7 +26,9 @@ loader = DataLoader(TensorDataset(x[~held_out], y[~held_out]), batch_size=64, sh
 
 def accuracies(seed: int, fit_head: bool) -> list[float]:
     torch.manual_seed(seed)
-    backbone = nn.Sequential(nn.Conv2d(1, 16, 3, padding=1), nn.ReLU(), nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2))
+    backbone = nn.Sequential(
+        nn.Conv2d(1, 16, 3, padding=1), nn.ReLU(), nn.Conv2d(16, 32, 3, padding=1), nn.ReLU(), nn.MaxPool2d(2)
+    )
     head = ISLETLayer((32, 4, 4), rank=(4, 4, 4), out_features=10)
     if fit_head:
         head.fit(loader, backbone=backbone, family="multinomial")
@@ -47,6 +49,8 @@ print("epoch  ISLET start  random start")
 for epoch, (ours, theirs) in enumerate(zip(fitted, random, strict=True)):
     print(f"{epoch:5}  {ours:11.3f}  {theirs:12.3f}")
 caught_up = (random >= fitted[0]).nonzero()
-when = f"at epoch {int(caught_up[0])}" if len(caught_up) else f"in none of {given.epochs} epochs"
-print(f"The random start matches the fitted head's accuracy before any training {when}.")
-print(f"After the last epoch the fitted start is {'ahead' if fitted[-1] >= random[-1] else 'behind'} by {abs(fitted[-1] - random[-1]):.3f}.")
+when = f"reaches that at epoch {int(caught_up[0])}" if len(caught_up) else "never reaches that"
+print(f"Before any training the fitted head scores {fitted[0]:.3f}; the random start {when}.")
+print(
+    f"After the last epoch the fitted start is {'ahead' if fitted[-1] >= random[-1] else 'behind'} by {abs(fitted[-1] - random[-1]):.3f}."
+)

@@ -1,6 +1,6 @@
 """One fit shared between processes, each of which reads only its own samples.
 
-    torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py
+torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py
 """
 
 import os

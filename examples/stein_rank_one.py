@@ -4,6 +4,8 @@ For this design the covariance tensor is not a multiple of the coefficient, so t
 poor directions. Stein's identity corrects it, and `init` takes the result in place of that pass.
 """
 
+from itertools import permutations
+
 import torch
 
 from islet_torch import ISLETLayer
@@ -27,7 +29,9 @@ stein = (torch.tensordot(y, x, 1) / samples - spread - spread.permute(1, 0, 2) -
 
 
 def error(estimate: torch.Tensor) -> float:
-    return float((estimate.detach() - truth).norm() / truth.norm())
+    """The samples are symmetric, so they see only the symmetric part of an estimate."""
+    symmetric = torch.stack([estimate.detach().permute(order) for order in permutations(range(3))]).mean(0)
+    return float((symmetric - truth).norm() / truth.norm())
 
 
 print(f"Stein estimator alone: relative error {error(stein):.4f}")

@@ -121,18 +121,12 @@ class ISLETLayer(nn.Module):
             if self.n_covariates == 1 and covariates is not None and covariates.ndim == len(batch):
                 covariates = covariates.unsqueeze(-1)
             if covariates is None or covariates.shape != (*batch, self.n_covariates):
-                found = (
-                    "none were given" if covariates is None else f"they have shape {tuple(covariates.shape)}"
-                )
-                raise ValueError(
-                    f"the layer needs covariates of shape {(*batch, self.n_covariates)}, but {found}"
-                )
+                found = "none were given" if covariates is None else f"they have shape {tuple(covariates.shape)}"
+                raise ValueError(f"the layer needs covariates of shape {(*batch, self.n_covariates)}, but {found}")
             weight = self.covariate_weight.reshape(-1, self.n_covariates)
             output = output + nn.functional.linear(covariates.to(weight.dtype), weight)
         elif covariates is not None and covariates.numel():
-            raise ValueError(
-                "covariates were given, but the layer has n_covariates=0: build it with their number"
-            )
+            raise ValueError("covariates were given, but the layer has n_covariates=0: build it with their number")
         return output.squeeze(-1) if self.out_features is None else output
 
     def coefficient(self) -> Tensor:
@@ -247,9 +241,7 @@ class ISLETLayer(nn.Module):
         parts = [self.core, *self._factors()]
         if self.out_features is not None:
             parts.insert(1, torch.eye(self.out_features).to(self.core))
-        core, *factors = (
-            tensorly.tensor(part.detach().cpu().to(self._model().dtype).numpy().copy()) for part in parts
-        )
+        core, *factors = (tensorly.tensor(part.detach().cpu().to(self._model().dtype).numpy().copy()) for part in parts)
         return tensorly.tucker_tensor.TuckerTensor((core, factors))
 
     @classmethod
@@ -272,27 +264,12 @@ class ISLETLayer(nn.Module):
         rank = feasible_rank(core.shape[1:], shape, len(core))
         exact = Tucker(core, factors)
         # TensorLy allows a core larger than any Tucker rank; a smaller one holds the same tensor.
-        exact = (
-            exact
-            if rank == exact.rank
-            else truncate(Tucker(core.double(), [f.double() for f in factors]), rank)
-        )
+        exact = exact if rank == exact.rank else truncate(Tucker(core.double(), [f.double() for f in factors]), rank)
         outputs = len(core) if has_outputs else None
         layer = cls(
-            shape,
-            rank,
-            n_covariates=n_covariates,
-            bias=bias,
-            out_features=outputs,
-            device=core.device,
-            dtype=dtype,
+            shape, rank, n_covariates=n_covariates, bias=bias, out_features=outputs, device=core.device, dtype=dtype
         )
-        write(
-            [
-                (layer.core, exact.core.reshape(layer.core.shape)),
-                *zip(layer.factors, exact.factors, strict=True),
-            ]
-        )
+        write([(layer.core, exact.core.reshape(layer.core.shape)), *zip(layer.factors, exact.factors, strict=True)])
         return layer
 
     def extra_repr(self) -> str:
@@ -315,9 +292,7 @@ class ISLETLayer(nn.Module):
         start = as_tensor(init.coefficient() if isinstance(init, ISLETLayer) else init, "init").cpu().double()
         expected = self.shape if self.out_features is None else (self.out_features, *self.shape)
         if tuple(start.shape) != expected:
-            raise ValueError(
-                f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}"
-            )
+            raise ValueError(f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}")
         if not start.isfinite().all() or not start.any():
             raise ValueError("init must be finite and not all zero, or it gives no directions: leave it out")
         return start.reshape(-1, *self.shape)
@@ -326,8 +301,7 @@ class ISLETLayer(nn.Module):
         tucker = fit.tucker
         lead = 0 if self.out_features is None else slice(None)
         rows = [
-            mask if mode in fit.report.support else torch.ones_like(mask)
-            for mode, mask in enumerate(tucker.support())
+            mask if mode in fit.report.support else torch.ones_like(mask) for mode, mask in enumerate(tucker.support())
         ]
         pairs = [(self.core, tucker.core[lead]), *zip(self.factors, tucker.factors, strict=True)]
         pairs += [
@@ -344,9 +318,7 @@ class ISLETLayer(nn.Module):
             factors = [state_dict.get(f"{prefix}factors.{mode}") for mode in range(len(self.shape))]
             lead, rank = core.shape[: -len(self.shape)], core.shape[-len(self.shape) :]
             shapes = [getattr(factor, "shape", None) for factor in factors]
-            if lead == self.core.shape[: -len(self.shape)] and shapes == list(
-                zip(self.shape, rank, strict=False)
-            ):
+            if lead == self.core.shape[: -len(self.shape)] and shapes == list(zip(self.shape, rank, strict=False)):
                 for target, saved in zip([self.core, *self.factors], [core, *factors], strict=True):
                     resize(target, saved.shape)
         super()._load_from_state_dict(state_dict, prefix, *rest)

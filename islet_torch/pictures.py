@@ -27,9 +27,7 @@ def peak_slices(coefficient: Array) -> list[tuple[Array, int, int, tuple[int, ..
     ]
 
 
-def draw_slices(
-    figure: Figure, axes: Sequence[Axes], coefficient: Array, affine: Array | None = None
-) -> None:
+def draw_slices(figure: Figure, axes: Sequence[Axes], coefficient: Array, affine: Array | None = None) -> None:
     """Draw the planes through the peak. With the affine of a volume in RAS order, the axes are in millimetres."""
     limit = float(np.abs(coefficient).max()) or 1.0
     sides = ("left to right", "posterior to anterior", "inferior to superior")
@@ -38,9 +36,7 @@ def draw_slices(
         return index if affine is None else float(affine[mode, mode] * index + affine[mode, 3])
 
     for panel, (values, across, up, peak) in zip(axes, peak_slices(coefficient), strict=True):
-        extent: Any = [
-            position(mode, edge) for mode in (across, up) for edge in (-0.5, coefficient.shape[mode] - 0.5)
-        ]
+        extent: Any = [position(mode, edge) for mode in (across, up) for edge in (-0.5, coefficient.shape[mode] - 0.5)]
         aspect: Any = "auto" if affine is None else "equal"
         image = panel.imshow(
             values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent, aspect=aspect
@@ -48,9 +44,7 @@ def draw_slices(
         fixed = [mode for mode in range(coefficient.ndim) if mode not in (across, up)]
         if affine is None:
             panel.set(
-                xlabel=f"mode {across}",
-                ylabel=f"mode {up}",
-                title=", ".join(f"mode {m} = {peak[m]}" for m in fixed),
+                xlabel=f"mode {across}", ylabel=f"mode {up}", title=", ".join(f"mode {m} = {peak[m]}" for m in fixed)
             )
             for axis in (panel.xaxis, panel.yaxis):
                 axis.set_major_locator(MaxNLocator(6, integer=True))

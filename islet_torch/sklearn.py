@@ -14,9 +14,7 @@ try:
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, column_or_1d
 except ImportError as error:
-    raise ImportError(
-        "islet_torch.sklearn needs scikit-learn: install islet-torch with its [sklearn] extra"
-    ) from error
+    raise ImportError("islet_torch.sklearn needs scikit-learn: install islet-torch with its [sklearn] extra") from error
 
 from islet_torch.fitting.sources import COPY_BYTES, as_tensor
 from islet_torch.layer import ISLETLayer
@@ -80,9 +78,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def _outputs(self, x: Any) -> torch.Tensor:
         check_is_fitted(self)
         x, step = self._samples(x, self.layer_.shape), max(1, COPY_BYTES // (8 * self.n_features_in_))
-        outputs = torch.cat(
-            [self.layer_(as_tensor(x[first : first + step], "X")) for first in range(0, len(x), step)]
-        )
+        outputs = torch.cat([self.layer_(as_tensor(x[first : first + step], "X")) for first in range(0, len(x), step)])
         if not outputs.isfinite().all():
             raise ValueError("X contains NaN or infinity: remove or fill those values")
         return outputs

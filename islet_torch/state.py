@@ -18,9 +18,7 @@ def resize(target: Tensor, shape: torch.Size) -> Tensor:
     if target.shape != shape:
         resized, target.grad = target.new_zeros(shape), None
         # Autograd remembers a parameter's shape while any old graph lives, unless its dtype changes.
-        target.data = target.new_empty(
-            0, dtype=torch.float16 if target.dtype == torch.float32 else torch.float32
-        )
+        target.data = target.new_empty(0, dtype=torch.float16 if target.dtype == torch.float32 else torch.float32)
         target.data = resized
     return target
 

@@ -73,7 +73,11 @@ def make_study(folder, n=80):
     low, high = np.quantile(y, [0.4, 0.7])
     for i, (image, score) in enumerate(zip(x.numpy(), y.tolist(), strict=True), 1):
         nibabel.save(nibabel.Nifti1Image(image, AFFINE), folder / "images" / f"{i:03}.nii.gz")
-        age, outcome, grade = random.integers(30, 80), "poor" if score > low else "good", int(score > low) + int(score > high)
+        age, outcome, grade = (
+            random.integers(30, 80),
+            "poor" if score > low else "good",
+            int(score > low) + int(score > high),
+        )
         lines.append(f"{i:03}\t{age}\t{'FM'[i % 2]}\ts{i % 7}\t{score:.2f}\t{outcome}\t{grade}")
     (folder / "participants.tsv").write_text("\n".join(lines) + "\n")
     return x, y

@@ -28,7 +28,7 @@ OPTIONS = {
     "init": (X, Y, {}, {"init": TRUTH + 0.1}),
     "held out": (MASKS, SCORES, {"rank": "auto"}, {"passes": "auto", "max_rank": 3}),
     "binomial": (X, labels_for(Y), {}, {"family": "binomial", "class_weight": "balanced", "passes": 3}),
-    "lasso": (MASKS, SCORES > SCORES.median(), {}, {"family": "binomial", "lasso": "auto"}),
+    "lasso": (MASKS, SCORES.median() < SCORES, {}, {"family": "binomial", "lasso": "auto"}),
     "multinomial": (X, CLASSES, {"out_features": 3}, {"family": "multinomial"}),
     "responses": (X, torch.stack([Y, X[:, 0].sum((1, 2))], 1), {"out_features": 2}, {}),
 }
@@ -57,7 +57,15 @@ def shard_scenarios(process, group=None):
     x, y, z = part(0, 200, 400, 602)
     x = [np.asfortranarray(x), x, x.permute(0, 3, 2, 1).contiguous().permute(0, 3, 2, 1)][process or 0]
     yield "fortran", fit(shape, x, y, z, form=form)
-    yield "split", fit(shape, X[300:][process :: 1 if process is None else 3], Y[300:][process :: 1 if process is None else 3], probe_data=(X[: 0 if process else 300], Y[: 0 if process else 300]))
+    yield (
+        "split",
+        fit(
+            shape,
+            X[300:][process :: 1 if process is None else 3],
+            Y[300:][process :: 1 if process is None else 3],
+            probe_data=(X[: 0 if process else 300], Y[: 0 if process else 300]),
+        ),
+    )
     for name, (x, y, form, options) in OPTIONS.items():
         chosen = slice(None) if process is None else [slice(0, 100), slice(0, 0), slice(100, None)][process]
         yield name, fit(x.shape[1:], x[chosen], y[chosen], form=form, **options)

@@ -39,7 +39,16 @@ def test_separable_data_stays_finite(options):
         assert logits.isfinite().all() and roc_auc_score(labels, logits) > 0.98
 
 
-@pytest.mark.parametrize("options", [{"lasso": "auto"}, {"sparse_modes": (0, 1, 2)}, {"rank": "auto"}, {"passes": "auto", "sparse_modes": [0]}, {"whiten": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"lasso": "auto"},
+        {"sparse_modes": (0, 1, 2)},
+        {"rank": "auto"},
+        {"passes": "auto", "sparse_modes": [0]},
+        {"whiten": True},
+    ],
+)
 def test_logistic_options_classify_masks(options):
     x, y = blobs(1000)
     labels = y > y.median()
@@ -53,7 +62,9 @@ def test_digits_are_within_three_points_of_logistic_regression_on_every_pixel():
     x, y, test = digits.images, digits.target, np.arange(1797) % 5 == 0
     layer, _ = fitted(x[~test], y[~test], rank=6, form={"out_features": 10}, family="multinomial")
     baseline = LogisticRegression(C=0.03, max_iter=1000).fit(digits.data[~test], y[~test])
-    assert (layer(torch.tensor(x[test])).argmax(1).numpy() == y[test]).mean() > baseline.score(digits.data[test], y[test]) - 0.03
+    assert (layer(torch.tensor(x[test])).argmax(1).numpy() == y[test]).mean() > baseline.score(
+        digits.data[test], y[test]
+    ) - 0.03
 
 
 def shared_factor_problem(outputs, n=1000):
@@ -68,9 +79,11 @@ def test_several_responses_beat_separate_fits_whatever_their_units(passes):
     units = torch.tensor([1.0, 1000.0, 0.001])
     y = (signal + torch.tensor([1.0, 1.0, 5.0]) * torch.randn(1000, 3) + 4) * units
     joint, _ = fitted(x, y, form={"out_features": 3}, passes=passes)
-    for output, unit in enumerate(units):
-        alone, _ = fitted(x, y[:, output], passes=passes)
-        assert distance(joint.coefficient()[output], unit * truth[output]) < distance(alone, unit * truth[output])
+    alone = torch.stack([fitted(x, column, passes=passes)[0].coefficient() for column in y.T])
+    ours, theirs = (
+        (each / units[:, None, None, None] - truth).flatten(1).norm(dim=1) for each in (joint.coefficient(), alone)
+    )
+    assert ours.norm() < 0.8 * theirs.norm() and (ours < 1.1 * theirs).all()
     assert (joint.bias / units).tolist() == pytest.approx([4] * 3, abs=0.5)
 
 

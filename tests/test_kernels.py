@@ -27,14 +27,18 @@ def three_threads_and_small_tiles(monkeypatch):
 
 
 def random_directions(shape, rank, outputs=1, with_arms=True):
-    estimate = hooi(torch.randn(outputs, *shape, dtype=torch.float64), feasible_rank([rank] * len(shape), shape, outputs))
+    estimate = hooi(
+        torch.randn(outputs, *shape, dtype=torch.float64), feasible_rank([rank] * len(shape), shape, outputs)
+    )
     return Directions.at(estimate, Geometry(torch.ones(outputs, dtype=torch.float64)), with_arms)
 
 
 def random_batch(random, shape, dtype):
     """Mostly zero in places, with its modes in memory in a random order."""
     x = torch.randn(random.choice([1, 2, 5, 13]), *shape) * 40
-    x = (x * (torch.rand(*x.shape[:2], *[1] * (len(shape) - 1)) < 0.6) * (torch.rand_like(x) < random.choice([0.02, 1]))).round()
+    x = (
+        x * (torch.rand(*x.shape[:2], *[1] * (len(shape) - 1)) < 0.6) * (torch.rand_like(x) < random.choice([0.02, 1]))
+    ).round()
     order = tuple(random.permutation(len(shape)).tolist())
     return restore_modes(permute_modes(x if dtype.is_signed else x.abs(), order).contiguous().to(dtype), order)
 
@@ -95,7 +99,9 @@ def test_a_sketch_is_the_inner_product_with_the_lift_and_its_basis_is_orthonorma
     expected = x.flatten(1) @ lifted.flatten(1).T
     torch.testing.assert_close(sketches @ subspace.weights(coefficients).T, expected)
     for output in range(outputs):
-        torch.testing.assert_close(subspace.design(sketches, output) @ coefficients[subspace.positions(output)], expected[:, output])
+        torch.testing.assert_close(
+            subspace.design(sketches, output) @ coefficients[subspace.positions(output)], expected[:, output]
+        )
     torch.testing.assert_close(lifted.norm(), coefficients.norm())
 
 

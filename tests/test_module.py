@@ -150,7 +150,11 @@ def test_a_backbone_keeps_its_modes_and_statistics():
     features = before.eval()(x).detach()
     y = features[:, :2].sum((1, 2, 3)) + torch.randn(400)
     layer = ISLETLayer((5, 6, 6), 2)
-    layer.fit([{"image": {"data": a}, "label": b} for a, b in zip(x.split(64), y.split(64), strict=True)], backbone=backbone, keys=("image", "label"))
+    layer.fit(
+        [{"image": {"data": a}, "label": b} for a, b in zip(x.split(64), y.split(64), strict=True)],
+        backbone=backbone,
+        keys=("image", "label"),
+    )
     assert distance(layer, fitted(features, y)[0]) < 1e-4
     assert [part.training for part in backbone.modules()] == [True, True, True, True, False]
     torch.testing.assert_close(backbone.state_dict(), before.state_dict())

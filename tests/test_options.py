@@ -12,7 +12,9 @@ from islet_torch.tucker.rank import checked_rank, degrees_of_freedom
 from tests.helpers import Counted, blobs, distance, fitted, problem, r2
 
 
-@pytest.mark.parametrize(("shape", "rank"), [((12, 12, 12), (3, 3, 3)), ((25, 20), (2, 2)), ((6, 15, 9), (2, 4, 3)), ((6,) * 4, (2,) * 4)])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((12, 12, 12), (3, 3, 3)), ((25, 20), (2, 2)), ((6, 15, 9), (2, 4, 3)), ((6,) * 4, (2,) * 4)]
+)
 def test_automatic_passes_reach_the_bound(shape, rank):
     m, ratios = degrees_of_freedom(shape, rank), []
     for seed in range(4):
@@ -28,7 +30,9 @@ def test_automatic_passes_reach_the_bound(shape, rank):
 def test_noise_free_data_is_recovered_to_rounding_error(dtype, limit, rank):
     x, _, _ = problem()
     truth = ISLETLayer(x.shape[1:], 2, dtype=torch.float64).coefficient().detach()
-    layer, report = fitted(x, x.double().flatten(1) @ truth.flatten() + 2, rank=rank, form={"dtype": dtype}, passes="auto")
+    layer, report = fitted(
+        x, x.double().flatten(1) @ truth.flatten() + 2, rank=rank, form={"dtype": dtype}, passes="auto"
+    )
     assert distance(layer, truth) < limit and report.passes < 10
 
 
@@ -52,7 +56,16 @@ def test_a_step_that_raises_the_loss_is_not_kept(monkeypatch):
     assert float((layer(x) - y).square().mean()) == pytest.approx(report.history[1].loss, rel=1e-4)
 
 
-@pytest.mark.parametrize("options", [{"passes": "auto"}, {"passes": 6}, {"rank": "auto"}, {"whiten": True}, {"sparse_modes": (0, 1, 2), "passes": "auto"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"passes": "auto"},
+        {"passes": 6},
+        {"rank": "auto"},
+        {"whiten": True},
+        {"sparse_modes": (0, 1, 2), "passes": "auto"},
+    ],
+)
 def test_options_do_not_overfit_correlated_masks(options):
     x, y = blobs(1200)
     plain, _ = fitted(x[:200], y[:200], rank=3)
@@ -73,14 +86,16 @@ def test_held_out_folds_do_not_depend_on_order_batches_or_type():
 @pytest.mark.parametrize(("shape", "modes"), [((20, 15, 10), (0, 1)), ((30, 25), (0, 1)), ((9, 8, 8, 8), (0, 3))])
 @pytest.mark.parametrize("whiten", [False, True])
 def test_unselected_rows_are_exactly_zero_and_stay_so(shape, modes, whiten):
-    x, y, truth = problem(900, shape, 2, active_rows=5, correlation=0.5 * whiten)
+    x, y, truth = problem(900, shape, 2, 0.2, active_rows=5, correlation=0.5 * whiten)
     layer, report = fitted(x, y, sparse_modes=modes, passes="auto", whiten=whiten)
     assert distance(layer, truth) < 0.1
     optimizer = torch.optim.AdamW(layer.requires_grad_().parameters())
     (layer(x) - y).square().mean().backward()
     optimizer.step()
     for mode in modes:
-        rows, true_rows = (each.movedim(mode, 0).flatten(1).any(1).nonzero()[:, 0].tolist() for each in (layer.coefficient(), truth))
+        rows, true_rows = (
+            each.movedim(mode, 0).flatten(1).any(1).nonzero()[:, 0].tolist() for each in (layer.coefficient(), truth)
+        )
         assert list(report.support[mode]) == rows and len(set(rows) ^ set(true_rows)) <= 1
     layer.support.fill_(True)
     (layer(x) - y).square().mean().backward()

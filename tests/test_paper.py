@@ -18,7 +18,9 @@ def test_dense_cases_match_the_authors(name):
     assert distance(fitted(x, y, rank=rank)[0], truth) <= 1.1 * distance(theirs, truth)
 
 
-@pytest.mark.parametrize(("shape", "rank"), [((6, 5, 4, 5), (2, 3, 2, 2)), ((9, 7), (3, 3)), ((3, 4, 3, 3, 4), (2,) * 5)])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((6, 5, 4, 5), (2, 3, 2, 2)), ((9, 7), (3, 3)), ((3, 4, 3, 3, 4), (2,) * 5)]
+)
 def test_any_order_matches_the_textbook(shape, rank):
     x, y, _ = problem(1200, shape, rank)
     layer, _ = fitted(x, y, rank=rank, form={"bias": False, "dtype": torch.float64}, ridge=0)

@@ -73,36 +73,16 @@ def _parser() -> _Parser:
     add("--mask", metavar="IMAGE", help="set voxels outside this image to zero")
     add("--downsample", type=int, default=1, metavar="N", help="average blocks of N voxels along each axis")
     add = parser.add_argument_group("reading the table").add_argument
-    add(
-        "--categorical",
-        metavar="COLUMN",
-        **several,
-        help="columns of categories that look like numbers; a target too",
-    )
+    add("--categorical", metavar="COLUMN", **several, help="columns of categories that look like numbers; a target too")
     add("--missing", metavar="VALUE", **several, help="further values that mean no value, such as -999")
     add("--replace", metavar="OLD=NEW", **several, help="cells to read as something else, such as 89+=92")
-    add(
-        "--duplicates",
-        choices=("error", "first", "drop"),
-        default="error",
-        help="what to do with a repeated id",
-    )
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="the decimal mark, where the table does not show it",
-    )
+    add("--duplicates", choices=("error", "first", "drop"), default="error", help="what to do with a repeated id")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where the table does not show it")
     add("--encoding", help="the text encoding, where it is not UTF-8, UTF-16 or Windows-1252")
     add = parser.add_argument_group("model; several values of the first three are compared").add_argument
     add("--rank", type=rank, **several, help="3, or one for each mode as 3,4,3, or auto (default: 3)")
     add("--ridge", type=penalty, **several, help="the ridge penalty (default: auto)")
-    add(
-        "--whiten",
-        nargs="*",
-        choices=("yes", "no"),
-        help="undo the correlation along each mode (default: no)",
-    )
+    add("--whiten", nargs="*", choices=("yes", "no"), help="undo the correlation along each mode (default: no)")
     add("--passes", type=passes, default=2, help="reads of the data for a fit, or auto (default: 2)")
     add("--sparse-modes", type=int, metavar="MODE", **several, help="modes in which most rows are zero")
     add(
@@ -115,12 +95,7 @@ def _parser() -> _Parser:
     add("--class-weight", choices=("balanced",), help="weigh classes by the inverse of their size")
     add = parser.add_argument_group("protocol and results").add_argument
     add("--folds", type=int, default=5, help="(default: 5)")
-    add(
-        "--repeats",
-        type=int,
-        default=REPEATS,
-        help=f"draws of the folds (default: {REPEATS}; the paper has 50)",
-    )
+    add("--repeats", type=int, default=REPEATS, help=f"draws of the folds (default: {REPEATS}; the paper has 50)")
     add("--seed", type=int, default=0, help="decides the folds (default: 0)")
     add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="(default: results)")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
@@ -168,11 +143,7 @@ def run_cv(words: Sequence[str]) -> None:
         _write_checkpoint(folder / "model.ckpt", result, data, options, task)
         image = data.dataset.to_image(result.layer.coefficient())
         nibabel.save(image, folder / "coefficient.nii.gz")
-        names = (
-            [f"{given.target[0]} = {name}" for name in classes]
-            if classes and len(classes) > 2
-            else given.target
-        )
+        names = [f"{given.target[0]} = {name}" for name in classes] if classes and len(classes) > 2 else given.target
         summary_figure(result, image, y, names, classes is not None).savefig(folder / "summary.png", dpi=110)
     print(f"{result}\nwrote {', '.join(FILES)} to {given.out}")
 
@@ -200,9 +171,7 @@ def _write_metrics(path: Path, result: CrossValidation, subjects: Participants, 
     path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def _write_predictions(
-    path: Path, result: CrossValidation, subjects: Participants, targets: Sequence[str]
-) -> None:
+def _write_predictions(path: Path, result: CrossValidation, subjects: Participants, targets: Sequence[str]) -> None:
     """One row for each subject: the mean of its out-of-fold predictions, then each repeat's fold and predictions."""
     assert subjects.y is not None
     predictions, classes = result.scores[result.best].predictions, subjects.classes
@@ -214,11 +183,7 @@ def _write_predictions(
     for repeat, (folds, own) in enumerate(zip(result.folds, predictions, strict=True), 1):
         columns = {"fold": folds.tolist()} | prediction_columns(own, targets, classes)
         tables.append(
-            {
-                f"repeat_{repeat}_{name}": values
-                for name, values in columns.items()
-                if name != "predicted_class"
-            }
+            {f"repeat_{repeat}_{name}": values for name, values in columns.items() if name != "predicted_class"}
         )
     write_csv(path, *tables)
 

@@ -50,9 +50,7 @@ def write_csv(path: Path, *tables: Mapping[str, Sequence[Any]]) -> None:
         csv.writer(file).writerows([_as_text(cell) for cell in row] for row in (names, *rows))
 
 
-def prediction_columns(
-    values: Tensor, targets: Sequence[str], classes: Sequence[str] | None
-) -> dict[str, list[Any]]:
+def prediction_columns(values: Tensor, targets: Sequence[str], classes: Sequence[str] | None) -> dict[str, list[Any]]:
     """Name a model's predictions (samples,) or (samples, outputs). ``classes`` is None for regression."""
     values = values.reshape(len(values), -1).double()
     if classes is None:
@@ -65,6 +63,4 @@ def prediction_columns(
     binary = values.shape[1] == 1
     names = ["probability"] if binary else [f"probability_{name}" for name in classes]
     chosen = (values[:, 0] > 0.5).long() if binary else values.argmax(1)
-    return dict(zip(names, values.T.tolist(), strict=True)) | {
-        "predicted_class": [classes[i] for i in chosen.tolist()]
-    }
+    return dict(zip(names, values.T.tolist(), strict=True)) | {"predicted_class": [classes[i] for i in chosen.tolist()]}

@@ -5,6 +5,8 @@ import json
 import os
 import pickle
 import shlex
+import shutil
+import sys
 import warnings
 from pathlib import Path
 from typing import Any, NoReturn
@@ -43,9 +45,7 @@ class _CLI(LightningCLI):
             }
         )
 
-    def _prepare_subcommand_parser(
-        self, klass: type, subcommand: str, **kwargs: Any
-    ) -> LightningArgumentParser:
+    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
         if subcommand == "predict":
             parser.add_argument("--out", default="predictions.csv", help="The CSV file to write.")
@@ -81,22 +81,23 @@ class _CLI(LightningCLI):
                 )
             arguments.n_classes = form.n_classes
         elif form.n_classes and isinstance(self.datamodule, modules.TableDataModule):
-            raise ValueError(
-                "the target holds classes, but the model is a regressor: add --model ISLETClassifier"
-            )
+            raise ValueError("the target holds classes, but the model is a regressor: add --model ISLETClassifier")
         else:
             arguments.out_features = form.out_features
 
     def after_fit(self) -> None:
-        if self.trainer.is_global_zero:
-            scores = (f"{name} {float(value):.4g}" for name, value in self.trainer.callback_metrics.items())
-            print(", ".join(scores))
-            if checkpoint := getattr(self.trainer.checkpoint_callback, "best_model_path", None):
+        # Every process must ask for the folder, because asking is a broadcast.
+        trainer, logs = self.trainer, self.trainer.log_dir
+        if trainer.is_global_zero:
+            print(", ".join(f"{name} {float(value):.4g}" for name, value in trainer.callback_metrics.items()))
+            if checkpoint := getattr(trainer.checkpoint_callback, "best_model_path", None):
                 print(f"checkpoint: {checkpoint}")
-            if self.trainer.logger is not None and self.trainer.log_dir:
-                print(
-                    f"dashboard:  tensorboard --logdir {shlex.quote(os.path.relpath(self.trainer.log_dir))}"
+            if trainer.logger is not None and logs:
+                # The script beside this Python works whether or not its environment is activated.
+                program = (
+                    "tensorboard" if shutil.which("tensorboard") else Path(sys.executable).with_name("tensorboard")
                 )
+                print(f"dashboard:  {shlex.join([str(program), '--logdir', os.path.relpath(logs)])}")
 
     def predict(self, **arguments: Any) -> None:
         out = Path(self.config.predict.out)
@@ -132,16 +133,15 @@ def _checkpoint_settings(words: list[str]) -> list[str]:
     check_version(saved["format_version"])
     settings = {}
     if hasattr(modules, saved["module"]):
-        settings["model"] = {
-            "class_path": f"{PACKAGE}.{saved['module']}",
-            "init_args": checkpoint["hyper_parameters"],
-        }
+        settings["model"] = {"class_path": f"{PACKAGE}.{saved['module']}", "init_args": checkpoint["hyper_parameters"]}
     if (data := saved["encoding"]) and hasattr(modules, data.get("data_module", "")):
         settings["data"] = {"class_path": f"{PACKAGE}.{data['data_module']}", "init_args": data["arguments"]}
     return [f"--{name}={json.dumps(value)}" for name, value in settings.items()]
 
 
 def run_trainer(words: list[str]) -> None:
+    # These are about Lightning's own calls, which the user can do nothing about.
+    os.environ.setdefault("JSONARGPARSE_DEPRECATION_WARNINGS", "off")
     with warnings.catch_warnings():
         for advice in NEEDLESS_ADVICE:
             warnings.filterwarnings("ignore", advice)

@@ -119,9 +119,7 @@ class ColumnReader:
             if marks:
                 return max(".,", key=marks.count)
         for text in cells.values():
-            if parse_number(text, ".") != parse_number(text, ",") and (
-                "," in text or self.table.delimiter == ";"
-            ):
+            if parse_number(text, ".") != parse_number(text, ",") and ("," in text or self.table.delimiter == ";"):
                 raise ValueError(
                     f"{self._where(name, cells, text)} has a mark that may set off decimals or thousands: say which with --decimal"
                 )

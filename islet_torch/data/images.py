@@ -78,9 +78,7 @@ class ImageFile:
             values = values * self._slope + self._intercept
         if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
             if np.isinf(values).any():
-                raise ValueError(
-                    f"{self.path} holds infinite values: replace them, with NaN if they are background"
-                )
+                raise ValueError(f"{self.path} holds infinite values: replace them, with NaN if they are background")
             values = np.where(finite, values, 0)
         values = values.reshape(self._shape, order="F")
         return values if self._turn is None else orientations.apply_orientation(values, self._turn)
@@ -111,9 +109,7 @@ class ImageFile:
             size = file.seek(0, os.SEEK_END)
             file.seek(max(0, size - 4))
             complete = (
-                int.from_bytes(file.read(), "little") == self._length % 2**32
-                if self._gzipped
-                else size >= self._length
+                int.from_bytes(file.read(), "little") == self._length % 2**32 if self._gzipped else size >= self._length
             )
         if not complete:
             self.read()
@@ -130,9 +126,7 @@ class ImageFile:
         if shape != grid.shape:
             difference = f"its shape is {self._shape}, not {grid.shape}"
         elif not np.allclose(affine, grid.affine, 0, AFFINE_TOLERANCE):
-            difference = (
-                f"its voxel size or position differs by up to {np.abs(affine - grid.affine).max():.3g} mm"
-            )
+            difference = f"its voxel size or position differs by up to {np.abs(affine - grid.affine).max():.3g} mm"
         else:
             return turn
         raise ValueError(
@@ -140,6 +134,4 @@ class ImageFile:
         )
 
     def _unreadable(self, error: Exception) -> ValueError:
-        return ValueError(
-            f"{self.path} is truncated, damaged or not an image ({error}): copy or convert it again"
-        )
+        return ValueError(f"{self.path} is truncated, damaged or not an image ({error}): copy or convert it again")

@@ -10,6 +10,13 @@ from numpy.typing import DTypeLike, NDArray
 from torch.utils.data import DataLoader
 from torch.utils.data._utils.collate import default_collate_fn_map
 
+BATCH_BYTES = 2**25
+BATCH_SAMPLES = 64
+
+
+def default_batch_size(sample_bytes: int) -> int:
+    return max(1, min(BATCH_SAMPLES, BATCH_BYTES // max(1, sample_bytes)))
+
 
 class FortranTensor(torch.Tensor):
     """An ordinary tensor that DataLoaders stack in Fortran order, as image files store it.
@@ -27,9 +34,7 @@ def fortran_batch(count: int, shape: Sequence[int], dtype: DTypeLike) -> NDArray
 
 def _stack(samples: Sequence[torch.Tensor], *, collate_fn_map: Any = None) -> torch.Tensor:
     arrays = [sample.numpy() for sample in samples]
-    return torch.from_numpy(
-        np.stack(arrays, out=fortran_batch(len(arrays), arrays[0].shape, np.result_type(*arrays)))
-    )
+    return torch.from_numpy(np.stack(arrays, out=fortran_batch(len(arrays), arrays[0].shape, np.result_type(*arrays))))
 
 
 default_collate_fn_map[FortranTensor] = _stack

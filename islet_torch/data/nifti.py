@@ -12,13 +12,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from islet_torch.data.images import Array, Grid, ImageFile
-from islet_torch.data.loading import FortranTensor, fortran_batch, index_loader
+from islet_torch.data.loading import FortranTensor, default_batch_size, fortran_batch, index_loader
 from islet_torch.fitting.sources import as_tensor
 from islet_torch.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
 Path = str | os.PathLike[str]
-BATCH_BYTES = 2**25
 
 
 class NiftiDataset(Dataset[tuple[Tensor, ...]]):
@@ -57,9 +56,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         if y is None and covariates is not None:
             raise ValueError("covariates need y beside them: for unlabelled images, give zeros as y")
         given = {
-            name: as_tensor(value, name)
-            for name, value in (("y", y), ("covariates", covariates))
-            if value is not None
+            name: as_tensor(value, name) for name, value in (("y", y), ("covariates", covariates)) if value is not None
         }
         for name, values in given.items():
             if values.shape[:1] != (len(paths),):
@@ -91,7 +88,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
             indices: the samples to load; by default all.
             options: passed to the DataLoader, such as ``shuffle`` or ``sampler``.
         """
-        fitting = max(1, min(64, BATCH_BYTES // (prod(self.shape) * self._dtype.itemsize)))
+        fitting = default_batch_size(prod(self.shape) * self._dtype.itemsize)
         return index_loader(
             self._batch, range(len(self)) if indices is None else indices, batch_size or fitting, **options
         )
@@ -104,9 +101,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         """
         values = coefficient.detach().cpu().float().numpy()
         if values.shape[-len(self.shape) :] != self.shape:
-            raise ValueError(
-                f"the coefficient has shape {values.shape}, but the samples have shape {self.shape}"
-            )
+            raise ValueError(f"the coefficient has shape {values.shape}, but the samples have shape {self.shape}")
         values = np.moveaxis(values, 0, -1) if values.ndim > len(self.shape) else values
         for axis, size in enumerate(self.grid.shape[:3] if self._downsample > 1 else ()):
             values = values.take(np.arange(size) // self._downsample, axis) / self._downsample
@@ -118,9 +113,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
 
     def _common_dtype(self, indices: Sequence[int]) -> np.dtype[Any]:
         return (
-            np.dtype(np.float32)
-            if self._downsample > 1
-            else np.result_type(*{self._images[i].dtype for i in indices})
+            np.dtype(np.float32) if self._downsample > 1 else np.result_type(*{self._images[i].dtype for i in indices})
         )
 
     def _read(self, index: int) -> Array:

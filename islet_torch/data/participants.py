@@ -43,9 +43,7 @@ class TableRules:
             raise ValueError("--positive turns one target into two classes: give one target")
         names = [plain_name(name) for name in (*self.target, *self.covariates)]
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise ValueError(
-                f"column {repeated[0]!r} is named twice among the targets and covariates: remove one"
-            )
+            raise ValueError(f"column {repeated[0]!r} is named twice among the targets and covariates: remove one")
 
 
 @dataclass(frozen=True)
@@ -75,12 +73,8 @@ class Participants:
         """What the user should know about the table, one line each."""
         lines = [f"{len(self.paths)} subjects used, {sum(map(len, self.dropped.values()))} rows dropped"]
         for reason, rows in self.dropped.items():
-            lines.append(
-                f"dropped {len(rows)} with {reason}: {', '.join(rows[:most])}" + ", ..." * (len(rows) > most)
-            )
-        lines += [
-            f"{name} has the categories {', '.join(levels)}" for name, levels in self.levels.items() if levels
-        ]
+            lines.append(f"dropped {len(rows)} with {reason}: {', '.join(rows[:most])}" + ", ..." * (len(rows) > most))
+        lines += [f"{name} has the categories {', '.join(levels)}" for name, levels in self.levels.items() if levels]
         return [*lines, *(f"warning: {note}" for note in self.notes)]
 
 
@@ -102,11 +96,7 @@ class _Rows:
 
 
 def read_participants(
-    path: str | os.PathLike[str],
-    images: str,
-    rules: TableRules,
-    known: Levels | None = None,
-    labelled: bool = True,
+    path: str | os.PathLike[str], images: str, rules: TableRules, known: Levels | None = None, labelled: bool = True
 ) -> Participants:
     """Read the subjects that have an image and every value. ``known`` is the encoding of an earlier fit."""
     fields = list(dict.fromkeys(FIELD.findall(images)))
@@ -114,21 +104,13 @@ def read_participants(
         raise ValueError(
             f"the image pattern {images!r} names no column: put one in braces, as in 'images/{{participant_id}}.nii.gz'"
         )
-    targets, grouping = (
-        list(rules.target) if labelled else [],
-        [rules.group] if rules.group and labelled else [],
-    )
+    targets, grouping = (list(rules.target) if labelled else [], [rules.group] if rules.group and labelled else [])
     table = read_table(path, [*fields, *targets, *rules.covariates, *grouping], rules.encoding)
     for name in (*targets, *rules.covariates, *grouping, *(rules.categorical if known is None else ())):
         table.column(name)
     rows, reader = _Rows(table, fields), ColumnReader(table, rules.missing, rules.replace, rules.decimal)
     rows.keep(
-        {
-            line
-            for line in rows.lines
-            if all(ids[line].casefold() not in MISSING for ids in rows.ids.values())
-        },
-        "no id",
+        {line for line in rows.lines if all(ids[line].casefold() not in MISSING for ids in rows.ids.values())}, "no id"
     )
     _resolve_duplicates(rows, table, rules.duplicates)
     paths = _find_images(rows, table, images)
@@ -164,9 +146,7 @@ def read_participants(
         ids={name: [column[line] for line in rows.lines] for name, column in rows.ids.items()},
         paths=[paths[line] for line in rows.lines],
         y=y,
-        covariates=torch.tensor(list(encoded.values()), dtype=torch.float64).T.contiguous()
-        if encoded
-        else None,
+        covariates=torch.tensor(list(encoded.values()), dtype=torch.float64).T.contiguous() if encoded else None,
         covariate_names=list(encoded),
         groups=next(([cells[line] for line in rows.lines] for cells in groups.values()), None),
         classes=classes,
@@ -187,23 +167,17 @@ def _resolve_duplicates(rows: _Rows, table: Table, policy: str) -> None:
                 f"the id {key!r} stands on {lines_text(lines)} of {table.path}: correct the table, keep the first "
                 "row with --duplicates first, or leave out all of them with --duplicates drop"
             )
-    rows.keep(
-        {lines[0] for lines in by_key.values() if len(lines) == 1 or policy == "first"}, "a duplicate id"
-    )
+    rows.keep({lines[0] for lines in by_key.values() if len(lines) == 1 or policy == "first"}, "a duplicate id")
 
 
 def _find_images(rows: _Rows, table: Table, pattern: str) -> Cells:
     """The images that exist, below the working folder or else below the table's."""
     pattern = os.path.expanduser(pattern)
-    wanted = {
-        line: FIELD.sub(lambda match, line=line: rows.ids[match[1]][line], pattern) for line in rows.lines
-    }  # type: ignore[misc]
+    wanted = {line: FIELD.sub(lambda match, line=line: rows.ids[match[1]][line], pattern) for line in rows.lines}  # type: ignore[misc]
     if not wanted:
         raise ValueError(f"{table.path} has no rows with an id below its header")
     for folder in ("", os.path.dirname(table.path)):
-        if found := {
-            line: full for line, path in wanted.items() if os.path.isfile(full := os.path.join(folder, path))
-        }:
+        if found := {line: full for line, path in wanted.items() if os.path.isfile(full := os.path.join(folder, path))}:
             rows.keep(found, "no image")
             return found
     raise FileNotFoundError(
@@ -234,11 +208,7 @@ def _read_column(
 
 
 def _targets(
-    reader: ColumnReader,
-    columns: dict[str, list[Any]],
-    levels: Levels,
-    positive: Sequence[str],
-    fitting: bool,
+    reader: ColumnReader, columns: dict[str, list[Any]], levels: Levels, positive: Sequence[str], fitting: bool
 ) -> tuple[Tensor, list[str] | None]:
     name, values = next(iter(columns.items()))
     categories = levels[name]
@@ -247,9 +217,7 @@ def _targets(
         texts = values if categories else [f"{value:.15g}" for value in values]
         if fitting and (not wanted & set(texts) or set(texts) <= wanted):
             present = ", ".join(sorted(set(texts))[:12])
-            raise ValueError(
-                f"--positive {' '.join(positive)} leaves only one class: column {name!r} holds {present}"
-            )
+            raise ValueError(f"--positive {' '.join(positive)} leaves only one class: column {name!r} holds {present}")
         if fitting and wanted - set(texts):
             reader.table.notes.append(
                 f"no subject has {', '.join(sorted(wanted - set(texts)))} in column {name!r}, though --positive names it"
@@ -258,7 +226,5 @@ def _targets(
     if len(columns) == 1 and categories:
         return torch.tensor([categories.index(value) for value in values]), categories
     if text_columns := [each for each in columns if levels[each]]:
-        raise ValueError(
-            f"several targets must all be numbers, but {text_columns[0]!r} holds categories: fit it alone"
-        )
+        raise ValueError(f"several targets must all be numbers, but {text_columns[0]!r} holds categories: fit it alone")
     return torch.tensor(list(columns.values()), dtype=torch.float64).T.squeeze(1).contiguous(), None

@@ -47,9 +47,7 @@ class SimulatedDataset(Dataset[tuple[Tensor, Tensor]]):
         if min(n_samples, noise_std, seed, first) < 0:
             raise ValueError("n_samples, noise_std, seed and first must not be negative")
         if active_rows is not None and active_rows < max(ranks):
-            raise ValueError(
-                f"active_rows={active_rows} is too few for rank {ranks}: use at least {max(ranks)}"
-            )
+            raise ValueError(f"active_rows={active_rows} is too few for rank {ranks}: use at least {max(ranks)}")
         if not -1 < correlation < 1:
             raise ValueError(f"correlation must lie between -1 and 1; got {correlation}")
         self.shape = tuple(shape)

@@ -24,9 +24,7 @@ def assign(strata: Indices, shares: Any, groups: Any, random: np.random.Generato
     Groups go in random order, large ones first, each to the part that most lacks its strata.
     """
     shares = np.asarray(shares, float) / np.sum(shares)
-    member = (
-        np.arange(len(strata)) if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
-    )
+    member = np.arange(len(strata)) if groups is None else np.unique(np.asarray(groups), return_inverse=True)[1]
     counts = np.zeros((member.max() + 1, strata.max() + 1))
     np.add.at(counts, (member, strata), 1)
     order = random.permutation(len(counts))
@@ -36,8 +34,6 @@ def assign(strata: Indices, shares: Any, groups: Any, random: np.random.Generato
     for group in order:
         taken, own = filled[open_parts], counts[group]
         fullness = (taken + own / 2) @ own / own.sum() / shares[open_parts]
-        parts[group] = part = open_parts[
-            np.lexsort((taken.sum(1) / shares[open_parts], fullness.round(9)))[0]
-        ]
+        parts[group] = part = open_parts[np.lexsort((taken.sum(1) / shares[open_parts], fullness.round(9)))[0]]
         filled[part] += own
     return parts[member]

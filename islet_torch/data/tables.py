@@ -72,9 +72,7 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str], encoding: s
         text = _decode(name, content, encoding, notes)
         readings = [(delimiter, _split(name, text, delimiter)) for delimiter in DELIMITERS]
     wanted = set(map(plain_name, columns))
-    candidates = [
-        (delimiter, lines, at) for delimiter, lines in readings for at in range(min(len(lines), HEADER_ROWS))
-    ]
+    candidates = [(delimiter, lines, at) for delimiter, lines in readings for at in range(min(len(lines), HEADER_ROWS))]
     if not candidates:
         raise ValueError(f"the table {name} is empty")
 
@@ -109,9 +107,7 @@ def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -
             raise ValueError(
                 f"{name} cannot be read as {marked or encoding} ({error}): name its encoding with --encoding"
             ) from None
-    notes.append(
-        f"{name} is not UTF-8 and was read as Windows-1252; if its letters look wrong, set --encoding"
-    )
+    notes.append(f"{name} is not UTF-8 and was read as Windows-1252; if its letters look wrong, set --encoding")
     return content.decode("cp1252", errors="backslashreplace")
 
 
@@ -150,9 +146,7 @@ def _sheets(name: str, content: bytes) -> Iterator[Lines]:
     try:
         book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     except Exception as error:
-        raise ValueError(
-            f"{name} is not a readable xlsx workbook ({error}): save it as .xlsx or CSV"
-        ) from None
+        raise ValueError(f"{name} is not a readable xlsx workbook ({error}): save it as .xlsx or CSV") from None
     for sheet in book.worksheets:
         rows = ([_clean(_shown(cell)) for cell in row] for row in sheet.iter_rows())
         yield [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]

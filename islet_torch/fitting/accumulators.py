@@ -75,13 +75,10 @@ class SketchAccumulator:
         self._sketcher = Sketcher(request.directions, stream.model.dtype, stream.device)
         self._width = stream.model.columns.width + sum(request.directions.blocks)
         count, device = request.partition.count, stream.precise_device
-        self._chosen = torch.tensor(
-            [[group in each for group in range(count)] for each in request.selections]
-        )
+        self._chosen = torch.tensor([[group in each for group in range(count)] for each in request.selections])
         self._needed = None if self._chosen.any(0).all() else self._chosen.any(0)
         self._grams = [
-            torch.zeros(self._width, self._width, dtype=torch.float64, device=device)
-            for _ in request.selections
+            torch.zeros(self._width, self._width, dtype=torch.float64, device=device) for _ in request.selections
         ]
         self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
         self._count = 0

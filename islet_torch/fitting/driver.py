@@ -94,12 +94,8 @@ class Driver:
             for request in own:
                 fits.append([self._problem(procedure, next(kept), next(sums)) for _ in request.selections])
                 if request.residual_core is not None:
-                    residual = Probe(
-                        self._model.columns, next(sums)[0], list(next(sums)), self._origin.units, ()
-                    )
-            panel = Panel(
-                [each.directions for each in own], [each[0] for each in fits], [each[1] for each in fits[1:]]
-            )
+                    residual = Probe(self._model.columns, next(sums)[0], list(next(sums)), self._origin.units, ())
+            panel = Panel([each.directions for each in own], [each[0] for each in fits], [each[1] for each in fits[1:]])
             check_responses(panel.main.moments, procedure.options.family)
             check_inputs(panel.main.moments)
             self._samples[procedure] = panel.main.moments.count, panel.main.class_weights
@@ -128,17 +124,13 @@ class Driver:
 
     def _keep_probes(self, sums: Iterator[Tensor]) -> None:
         for request in self._probe_requests:
-            self._probes[request.partition] = [
-                next(sums) for _ in range(2 + request.whiten * len(self._model.shape))
-            ]
+            self._probes[request.partition] = [next(sums) for _ in range(2 + request.whiten * len(self._model.shape))]
 
     def _probe(self, partition: Partition, groups: Groups) -> Probe:
         grams, sums, *mode_grams = self._probes[partition]
         chosen = list(groups)
         modes = [gram[chosen].sum(0) for gram in mode_grams]
-        return Probe(
-            self._model.columns, grams[chosen].sum(0), [sums[g] for g in groups], self._origin.units, modes
-        )
+        return Probe(self._model.columns, grams[chosen].sum(0), [sums[g] for g in groups], self._origin.units, modes)
 
     def _finish(self, procedure: Procedure) -> Fit:
         answer, columns, origin = procedure.answer, self._model.columns, self._origin
@@ -146,17 +138,12 @@ class Driver:
         # Rounding to the layer's precision comes first, so that the intercept can make up for it.
         tucker = answer.tucker.balanced()
         tucker = Tucker(
-            tucker.core.to(self._model.dtype).double(),
-            [f.to(self._model.dtype).double() for f in tucker.factors],
+            tucker.core.to(self._model.dtype).double(), [f.to(self._model.dtype).double() for f in tucker.factors]
         )
         if answer.name in ("cross", "truncated") and side.numel():
             # The lift leaves the subspace that the intercept and covariates were fitted with.
             probe = self._probe(procedure.partition, procedure.groups)
-            side = (
-                side
-                + probe.explained(solution.subspace.linear(solution.coefficients))
-                - probe.explained(tucker)
-            )
+            side = side + probe.explained(solution.subspace.linear(solution.coefficients)) - probe.explained(tucker)
         weight = side[:, int(columns.bias) :]
         bias = side[:, 0] if columns.bias else side.new_zeros(columns.outputs)
         bias = bias + origin.scalars[columns.targets] - weight @ origin.scalars[1 : 1 + columns.covariates]
@@ -170,9 +157,7 @@ class Driver:
             noise_std=procedure.noise_std(solution),
             ridge=solution.penalty,
             singular_values=tuple(tuple(values.tolist()) for values in tucker.singular_values()),
-            support={
-                mode: tuple(support[mode].nonzero()[:, 0].tolist()) for mode in procedure.options.sparse_modes
-            },
+            support={mode: tuple(support[mode].nonzero()[:, 0].tolist()) for mode in procedure.options.sparse_modes},
             class_weights=tuple(class_weights.tolist()),
             history=tuple(self._history[procedure]),
             notes=tuple(procedure.notes),
@@ -184,8 +169,6 @@ def _sketch_requests(procedure: Procedure) -> list[SketchRequest]:
     selections = [[procedure.groups], *procedure.splits]
     keep_rows = procedure.options.family != "gaussian"
     return [
-        SketchRequest(
-            procedure.partition, each, directions, keep_rows, None if shadow else procedure.residual_core()
-        )
+        SketchRequest(procedure.partition, each, directions, keep_rows, None if shadow else procedure.residual_core())
         for shadow, (each, directions) in enumerate(zip(selections, procedure.directions(), strict=True))
     ]

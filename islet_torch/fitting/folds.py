@@ -53,9 +53,7 @@ class Partition:
 
     def groups(self, first: int, count: int, keys: Tensor | None) -> Tensor:
         """The group of each of ``count`` samples from position ``first`` on."""
-        outer = (
-            torch.zeros(count, dtype=torch.long) if self.outer is None else self.outer[first : first + count]
-        )
+        outer = torch.zeros(count, dtype=torch.long) if self.outer is None else self.outer[first : first + count]
         if self.inner == 1 or keys is None:
             return outer
         return outer.to(keys.device, non_blocking=keys.is_cuda) * self.inner + keys % self.inner
@@ -67,9 +65,6 @@ class Partition:
     def inner_splits(self, groups: Groups) -> list[tuple[Groups, Groups]]:
         """For each inner fold, the training and held-out groups among these."""
         return [
-            (
-                tuple(g for g in groups if g % self.inner != fold),
-                tuple(g for g in groups if g % self.inner == fold),
-            )
+            (tuple(g for g in groups if g % self.inner != fold), tuple(g for g in groups if g % self.inner == fold))
             for fold in range(self.inner if self.inner > 1 else 0)
         ]

@@ -10,6 +10,10 @@ from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.ridge import RESOLUTION, RidgePath
 
+# The directions were fitted to the same responses, so a body coefficient costs more than one
+# degree of freedom. Counting it as one overfits badly when there are few samples.
+BODY_COST = 1.5
+
 
 class LeastSquares(Problem):
     """Each output is divided by its scale in the geometry, and the outputs are then pooled."""
@@ -33,10 +37,9 @@ class LeastSquares(Problem):
                 f"{self.moments.count} samples span only {len(ridge.values)} of them (too few samples, or constant "
                 "or repeated slices). Use ridge='auto', or a lower rank"
             )
-        estimated = torch.nan
         if penalty is None:
-            penalty, estimated = ridge.generalised_cross_validation(count)
-        return self._solution(subspace, ridge, penalty, estimated)
+            penalty = ridge.generalised_cross_validation(count, 1.0 if subspace.complements else BODY_COST)
+        return self._solution(subspace, ridge, penalty)
 
     def path(self, subspace: Subspace, penalties: Sequence[float], lasso: bool = False) -> Iterator[Solution]:
         ridge, _ = self._ridge_path(subspace)
@@ -65,9 +68,7 @@ class LeastSquares(Problem):
         quadratic = self.quadratic(subspace)
         return RidgePath(quadratic.gram, quadratic.products, quadratic.total or 0.0), quadratic.count
 
-    def _solution(
-        self, subspace: Subspace, ridge: RidgePath, penalty: float, estimated: float = torch.nan
-    ) -> Solution:
+    def _solution(self, subspace: Subspace, ridge: RidgePath, penalty: float) -> Solution:
         moments, columns = self.moments, self.moments.columns
         coefficients = ridge.solve(penalty)
         weights = _weights(subspace, coefficients)
@@ -78,7 +79,7 @@ class LeastSquares(Problem):
         variances = losses * moments.count / spare
         dispersion = float((variances / subspace.directions.geometry.scales.square()).mean())
         precision = float(ridge.values.sum()) / subspace.size * spare / moments.count / dispersion
-        return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision, estimated)
+        return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision)
 
 
 def _weights(subspace: Subspace, coefficients: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The reduced problem for labels. Each process keeps its own sketches; derivatives are all-reduced."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -47,8 +47,7 @@ class LogisticDesign:
         outputs = range(columns.outputs)
         shared = None if subspace.complements else torch.cat([subspace.design(sketches, 0), standard], dim=1)
         designs = [
-            torch.cat([subspace.design(sketches, o), standard], dim=1) if shared is None else shared
-            for o in outputs
+            torch.cat([subspace.design(sketches, o), standard], dim=1) if shared is None else shared for o in outputs
         ]
         positions = [torch.cat([subspace.positions(o), own[o]]) for o in outputs]
         labels = targets.argmax(1) if self.exclusive else targets[:, 0].long()
@@ -79,24 +78,16 @@ class Logistic(Problem):
         penalties = self.penalties(subspace, lasso)
         if penalty is not None:
             # A few warm starts on the way down are quicker and safer than one cold start.
-            *_, solution = self.path(
-                subspace, [*(p for p in penalties[4:20:4] if p > penalty), penalty], lasso
-            )
+            *_, solution = self.path(subspace, [*(p for p in penalties[4:20:4] if p > penalty), penalty], lasso)
             return solution
-        best, since = None, 0
+        tried: list[tuple[float, Solution]] = []
         for solution, vector, hessian, ridge in self._path(subspace, penalties, lasso):
             inverse = torch.cholesky_inverse(factorise(hessian, ridge))
-            (loss,) = self._evaluate(subspace, "left_out_loss", vector, inverse)
-            solution = replace(solution, estimated_loss=float(loss) / self._weight)
-            best, since = (
-                (solution, 0)
-                if best is None or solution.estimated_loss < best.estimated_loss
-                else (best, since + 1)
-            )
-            if since >= PATIENCE:
+            tried.append((float(self._evaluate(subspace, "left_out_loss", vector, inverse)[0]), solution))
+            best = min(range(len(tried)), key=lambda index: tried[index][0])
+            if len(tried) - best > PATIENCE:
                 break
-        assert best is not None
-        return best
+        return tried[best][1]
 
     def path(self, subspace: Subspace, penalties: Sequence[float], lasso: bool = False) -> Iterator[Solution]:
         return (solution for solution, *_ in self._path(subspace, penalties, lasso))
@@ -158,27 +149,15 @@ class Logistic(Problem):
         for penalty in penalties:
             ridge = SIDE_RIDGE * (1 - in_tensor) + (0 if lasso else penalty * in_tensor)
             vector, state = minimise(
-                lambda at: self._derivatives(subspace, at),
-                vector,
-                ridge,
-                penalty * in_tensor if lasso else None,
-                state,
+                lambda at: self._derivatives(subspace, at), vector, ridge, penalty * in_tensor if lasso else None, state
             )
             loss, _, hessian = state
             side = (
                 vector[size:].reshape(outputs, self._side_basis.shape[1]) @ self._side_basis.T
                 - subspace.weights(vector[:size]) @ self._on_side.T
             )
-            precision = float(hessian.diagonal()[:size].mean()) * max(
-                0.1, 1 - size / outputs / self.moments.count
-            )
+            precision = float(hessian.diagonal()[:size].mean()) * max(0.1, 1 - size / outputs / self.moments.count)
             solution = Solution(
-                subspace,
-                vector[:size],
-                side,
-                penalty,
-                loss[None] / self._weight,
-                loss.new_ones(outputs),
-                precision,
+                subspace, vector[:size], side, penalty, loss[None] / self._weight, loss.new_ones(outputs), precision
             )
             yield solution, vector, hessian, ridge

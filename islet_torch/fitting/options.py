@@ -35,9 +35,7 @@ def _check_amount(name: str, value: Any, *words: str | None) -> None:
         return
     allowed = ", ".join(map(repr, words)) + " or " * bool(words) + "a number that is zero or more"
     if not isinstance(value, Real) or isinstance(value, bool):
-        raise (ValueError if isinstance(value, str) else TypeError)(
-            f"{name} must be {allowed}; got {value!r}"
-        )
+        raise (ValueError if isinstance(value, str) else TypeError)(f"{name} must be {allowed}; got {value!r}")
     if not isfinite(value) or float(value) < 0:
         raise ValueError(f"{name} must be {allowed}; got {value!r}")
 
@@ -77,14 +75,10 @@ class Options:
         _check_choice("whiten", self.whiten, (False, True))
         _check_choice("sparse_refit", self.sparse_refit, (False, True))
         if not hasattr(self.sparse_modes, "__iter__") or not all(map(is_integer, self.sparse_modes)):
-            raise TypeError(
-                f"sparse_modes must be a sequence of modes, such as (0, 2); got {self.sparse_modes!r}"
-            )
+            raise TypeError(f"sparse_modes must be a sequence of modes, such as (0, 2); got {self.sparse_modes!r}")
         object.__setattr__(self, "sparse_modes", tuple(sorted({int(mode) for mode in self.sparse_modes})))
         if self.family == "gaussian" and (self.lasso is not None or self.class_weight is not None):
-            raise ValueError(
-                "lasso and class_weight are for classifiers: set family='binomial' or 'multinomial'"
-            )
+            raise ValueError("lasso and class_weight are for classifiers: set family='binomial' or 'multinomial'")
 
     def start_rank(self, model: Model) -> Rank:
         if model.rank is not None:
@@ -102,21 +96,13 @@ class Options:
         outputs, order = model.columns.outputs, len(model.shape)
         for mode in self.sparse_modes:
             if not 0 <= mode < order:
-                raise ValueError(
-                    f"sparse_modes has mode {mode}, but shape {model.shape} has modes 0 to {order - 1}"
-                )
+                raise ValueError(f"sparse_modes has mode {mode}, but shape {model.shape} has modes 0 to {order - 1}")
         if self.family == "multinomial" and outputs < 2:
-            raise ValueError(
-                "family='multinomial' needs a layer with out_features set to the number of classes"
-            )
+            raise ValueError("family='multinomial' needs a layer with out_features set to the number of classes")
         if model.rank is not None and (self.max_rank is not None or self.rank_rule != "noise"):
-            raise ValueError(
-                f"max_rank and rank_rule need a layer with rank='auto'; this one has rank {model.rank}"
-            )
+            raise ValueError(f"max_rank and rank_rule need a layer with rank='auto'; this one has rank {model.rank}")
         if not self.sparse_modes and (self.sparse_penalty != "auto" or not self.sparse_refit):
-            raise ValueError(
-                "sparse_penalty and sparse_refit have no effect without sparse_modes: name the modes"
-            )
+            raise ValueError("sparse_penalty and sparse_refit have no effect without sparse_modes: name the modes")
         plain = self.family == "gaussian" and outputs == 1 and self.passes == 2 and not self.whiten
         if not self.sparse_refit and not (plain and model.rank is not None):
             raise ValueError(
@@ -131,15 +117,11 @@ class Options:
         if weights is None:
             return
         if self.family == "binomial" and outputs > 1:
-            raise ValueError(
-                "class_weight needs one label for each sample: remove it, or fit each output alone"
-            )
+            raise ValueError("class_weight needs one label for each sample: remove it, or fit each output alone")
         if isinstance(weights, str):
             _check_choice("class_weight", weights, ("balanced",))
         elif isinstance(weights, dict) or not hasattr(weights, "__len__") or len(weights) != classes:
-            raise ValueError(
-                f"class_weight must be 'balanced' or a list of {classes} weights; got {weights!r}"
-            )
+            raise ValueError(f"class_weight must be 'balanced' or a list of {classes} weights; got {weights!r}")
         elif not all(isfinite(weight) and weight > 0 for weight in weights):
             raise ValueError(f"every class_weight must be positive and finite; got {weights!r}")
 

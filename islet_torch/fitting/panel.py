@@ -66,9 +66,7 @@ class Panel:
         verdict = self.fit_body(
             1e20 * float(self.main.moments.sketch_gram.trace()), rank=(1,) * len(self.directions[0].rank)
         )
-        zeroed = replace(
-            verdict.main, coefficients=torch.zeros_like(verdict.main.coefficients), penalty=torch.nan
-        )
+        zeroed = replace(verdict.main, coefficients=torch.zeros_like(verdict.main.coefficients), penalty=torch.nan)
         return Verdict([zeroed], verdict.held_out)
 
     def expected_deviance(self, verdict: Verdict) -> float:
@@ -76,9 +74,7 @@ class Panel:
         if verdict.held_out is not None:
             return self.main.deviance(verdict.held_out)
         count = torch.tensor(float(self.main.moments.count))
-        return self.main.deviance(verdict.main.losses) + verdict.main.subspace.size * float(
-            count.log() / count
-        )
+        return self.main.deviance(verdict.main.losses) + verdict.main.subspace.size * float(count.log() / count)
 
     def smallest_good_body(self, full: Verdict, penalty: float | str, lasso: bool) -> Verdict:
         """The body regression at the lowest rank that predicts as well as any.

@@ -20,7 +20,6 @@ class Solution:
         losses: the mean squared error of each output, or the one mean log loss.
         noise: (outputs,), each response's residual standard deviation; ones for a classifier.
         precision: the mean curvature along a coefficient, over the noise variance.
-        estimated_loss: the loss expected on new samples, if the penalty was chosen by it.
     """
 
     subspace: Subspace
@@ -30,7 +29,6 @@ class Solution:
     losses: Tensor
     noise: Tensor
     precision: float
-    estimated_loss: float = torch.nan
 
 
 @dataclass(frozen=True)

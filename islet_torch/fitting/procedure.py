@@ -14,7 +14,7 @@ from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
 from islet_torch.fitting.sparse import papers_estimate, rows_above_noise, selected_subspace
 from islet_torch.fitting.start import first_estimate, starting_geometry, starting_rank
-from islet_torch.fitting.step import MAX_TURN, Design, Step
+from islet_torch.fitting.step import Cross, Design, Step
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.probe import Probe
 from islet_torch.sketching.subspace import Subspace
@@ -60,9 +60,7 @@ class Procedure:
 
     answer: Answer
 
-    def __init__(
-        self, model: Model, options: Options, partition: Partition, held_out: int | None = None
-    ) -> None:
+    def __init__(self, model: Model, options: Options, partition: Partition, held_out: int | None = None) -> None:
         self.model, self.options, self.partition = model, options, partition
         self.groups = partition.without(held_out)
         self.splits = partition.inner_splits(self.groups)
@@ -78,11 +76,7 @@ class Procedure:
         probe = probe_of(self.groups) if probe_of else None
         rank = starting_rank(model, options, probe.count if probe else None)
         self._ranks = RankSearch(rank, model.rank is not None, options.rank_rule)
-        splits = (
-            [(probe_of(training), probe_of(held_out)) for training, held_out in self.splits]
-            if probe_of
-            else []
-        )
+        splits = [(probe_of(training), probe_of(held_out)) for training, held_out in self.splits] if probe_of else []
         if any(held_out.count < MIN_FOLD for _, held_out in splits):
             self.splits, splits = [], []
         self._geometry = starting_geometry(model, options, rank, probe, splits)
@@ -97,10 +91,7 @@ class Procedure:
         # With no pass to follow, the arms serve only a step that stands unchecked. With too few
         # samples for that, they need not be measured.
         outputs = model.columns.outputs
-        few = (
-            probe.count * outputs <= degrees_of_freedom(model.shape, rank, outputs)
-            and not options.sparse_modes
-        )
+        few = probe.count * outputs <= degrees_of_freedom(model.shape, rank, outputs) and not options.sparse_modes
         self._with_arms = not (few and options.passes == 2 and options.ridge != 0 and not split)
 
     def directions(self) -> list[Directions]:
@@ -110,11 +101,7 @@ class Procedure:
     def residual_core(self) -> Tensor | None:
         """The core whose residuals the next pass should probe, if they could improve the pass after it."""
         dense = self.options.family == "gaussian" and not self.options.sparse_modes
-        return (
-            self._estimates[0].core
-            if dense and self._regular and self._passes + 1 < self._last_pass
-            else None
-        )
+        return self._estimates[0].core if dense and self._regular and self._passes + 1 < self._last_pass else None
 
     @property
     def notes(self) -> list[str]:
@@ -124,9 +111,7 @@ class Procedure:
         rank, start = self.answer.tucker.rank, self._ranks.start
         capped = any(r == most < size for r, most, size in zip(rank, start, self.model.shape, strict=True))
         if self.model.rank is None and self.answer.name != "none" and capped:
-            notes.append(
-                f"the rank reached its starting value {start} in some mode; raise max_rank to look further"
-            )
+            notes.append(f"the rank reached its starting value {start} in some mode; raise max_rank to look further")
         return notes
 
     def advance(self, panel: Panel, residual: Probe | None) -> PassRecord:
@@ -142,6 +127,11 @@ class Procedure:
             # The training loss and the noise level now say all that held-out folds could.
             panel, self.splits, self._steps = panel.without_shadows(), [], self._steps[:1]
 
+        if self._regular and self._passes == 2 and options.family == "gaussian" and directions.outputs > 1:
+            # So far the responses are weighted by their variance. Their noise is what matters.
+            noise = panel.main.solve(Subspace.tangent(directions), None).noise
+            panel = Panel([directions.rescaled(noise.square())], panel.problems)
+
         penalty = (options.ridge, False) if options.lasso is None else (options.lasso, True)
         body = panel.fit_body(*penalty)
         offer = body if self._ranks.settled or self._regular else panel.smallest_good_body(body, *penalty)
@@ -151,28 +141,17 @@ class Procedure:
         else:
             self.answer = self._body_answer(panel, offer)
             self._best = offer, self.answer
-            checkable = (
-                determined and options.family == "gaussian" and self._ranks.settled and not panel.held_out
-            )
+            checkable = determined and options.family == "gaussian" and self._ranks.settled and not panel.held_out
             if not options.sparse_refit:
                 self.answer = Answer(papers_estimate(panel.main, body.main, options), body.main, "cross")
             elif design and (
-                self._regular
-                or checkable
-                or not self.finished
-                or (options.ridge == 0 and options.family == "gaussian")
+                self._regular or checkable or not self.finished or (options.ridge == 0 and options.family == "gaussian")
             ):
                 self._step(panel, body, design, residual, checkable)
 
         main, held_out = offer.main, nan if offer.held_out is None else float(offer.held_out.mean())
         return PassRecord(
-            0.0,
-            float(main.losses.mean()),
-            held_out,
-            self.noise_std(main),
-            main.penalty,
-            main.subspace.rank,
-            kept,
+            0.0, float(main.losses.mean()), held_out, self.noise_std(main), main.penalty, main.subspace.rank, kept
         )
 
     def noise_std(self, solution: Solution) -> float:
@@ -203,9 +182,7 @@ class Procedure:
             return problem.deviance(offer.held_out) < problem.deviance(best.held_out) - HELD_OUT_MARGIN
         # Dropping rows or rank raises the loss by the noise that they had fitted.
         count = problem.moments.count
-        dropped = self._parameters(best.main.subspace.directions) - self._parameters(
-            offer.main.subspace.directions
-        )
+        dropped = self._parameters(best.main.subspace.directions) - self._parameters(offer.main.subspace.directions)
         allowance = max(0, dropped) * 2 * log(count) / count
         return problem.deviance(offer.main.losses) <= problem.deviance(best.main.losses) + allowance
 
@@ -220,11 +197,9 @@ class Procedure:
         )
         if self.options.passes == "auto" and (level or self._share < (0.5 if panel.held_out else 0.25)):
             self.finished = True
-        self._estimates = [step.lift(self._ranks.sketched, 0, self._share)[0] for step in self._steps]
+        self._estimates = [step.lift(self._ranks.sketched, "never", self._share)[0] for step in self._steps]
 
-    def _step(
-        self, panel: Panel, body: Verdict, design: Design, residual: Probe | None, checkable: bool
-    ) -> None:
+    def _step(self, panel: Panel, body: Verdict, design: Design, residual: Probe | None, checkable: bool) -> None:
         """Regress on the arms too. Take the lift as the answer if it can be trusted, and as the next directions."""
         options, ranks = self.options, self._ranks
         starts = list(zip(panel.problems, body.solutions, strict=True))
@@ -249,11 +224,11 @@ class Procedure:
             self.finished = True
 
         literal = options.ridge == 0 and options.passes == 2
-        max_turn = 0 if not design.isotropic else inf if literal else MAX_TURN
+        cross: Cross = "never" if not design.isotropic else "always" if literal else "if stable"
         if not ranks.found:
             self.answer = Answer.body(panel.fit_nothing().main, "none")
         elif self._regular or checkable:
-            lifted, name = step.lift(ranks.found, max_turn)
+            lifted, name = step.lift(ranks.found, cross)
             if self._regular or step.is_safe(lifted, design):
                 self.answer = Answer(lifted, step.solution, name)
         if self._regular and ranks.found != step.solution.subspace.rank:
@@ -261,9 +236,7 @@ class Procedure:
             self._best = body, self.answer
         if self.finished:
             return
-        self._estimates = [
-            each.lift(ranks.sketched, max_turn if self._regular else 0)[0] for each in self._steps
-        ]
+        self._estimates = [each.lift(ranks.sketched, cross if self._regular else "never")[0] for each in self._steps]
         if residual is not None and self._regular:
             self._estimates = [step.with_residual(self._estimates[0], ranks.sketched, residual, design)]
         if options.family == "gaussian":

@@ -33,6 +33,4 @@ class RankSearch:
         # While the fit is far from done, its noise level is inflated and hides weak components.
         # One spare direction in each mode lets them appear later.
         limit = list(map(min, self.start, subspace.rows))
-        self.sketched = (
-            self.found if self.settled else feasible_rank([r + 1 for r in self.found], limit, outputs)
-        )
+        self.sketched = self.found if self.settled else feasible_rank([r + 1 for r in self.found], limit, outputs)

@@ -72,18 +72,13 @@ class FitReport:
             f"ISLET fit of {self.n_samples:,} samples in {self.passes} pass{'es' * (self.passes > 1)}, rank {self.rank}",
             f"answer: {ANSWERS[self.answer]}",
             f"noise level: {_number(self.noise_std)}, penalty: {_number(self.ridge)}",
-            *(
-                f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}"
-                for mode, rows in self.support.items()
-            ),
+            *(f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}" for mode, rows in self.support.items()),
             "pass" + "".join(f"{title:>11}" for title in ("seconds", "loss", "held out", "noise", "penalty")),
         ]
         for number, record in enumerate(self.history, 1):
             values = (record.seconds, record.loss, record.held_out_loss, record.noise_std, record.ridge)
             lines.append(
-                f"{number:>4}"
-                + "".join(f"{_number(value):>11}" for value in values)
-                + "  (undone)" * (not record.kept)
+                f"{number:>4}" + "".join(f"{_number(value):>11}" for value in values) + "  (undone)" * (not record.kept)
             )
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
 

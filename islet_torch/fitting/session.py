@@ -38,9 +38,7 @@ class Job:
         if self.backend not in BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(map(repr, BACKENDS))}; got {self.backend!r}")
         if self.backend == "fused" and self.device.type != "cpu":
-            raise ValueError(
-                f"backend='fused' runs on CPU, but the layer is on {self.device}: use backend='auto'"
-            )
+            raise ValueError(f"backend='fused' runs on CPU, but the layer is on {self.device}: use backend='auto'")
         if self.backbone is not None and not isinstance(self.backbone, Module):
             raise TypeError(f"backbone must be a torch.nn.Module; got {type(self.backbone).__name__}")
         if self.init is not None and self.probe_data is not None:
@@ -66,9 +64,7 @@ def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
                 f"and process {index} has {other}. For separate fits pass distributed=False"
             )
     sources = [job.data] if job.probe_data is None else [job.data, job.probe_data]
-    streams = [
-        Stream(source, model, options.family, job.device, job.backend, job.backbone) for source in sources
-    ]
+    streams = [Stream(source, model, options.family, job.device, job.backend, job.backbone) for source in sources]
     with _exact_arithmetic(job.device), _evaluating(job.backbone):
         origins = [each for each in team.gather(streams[-1].peek) if each is not None]
         if not origins:

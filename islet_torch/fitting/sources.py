@@ -37,18 +37,14 @@ def as_tensor(value: Any, name: str) -> Tensor:
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}") from None
         if array.dtype.kind not in "biuf":
-            raise TypeError(
-                f"{name} must hold real numbers, but its dtype is {array.dtype}: convert or encode it"
-            )
+            raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}: convert or encode it")
         if not _shareable(array):
             array = array.astype(np.float64 if array.itemsize > 8 else array.dtype.newbyteorder("="))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The given NumPy array is not writable")
             return torch.from_numpy(array.view(array.dtype.str))
     if value.is_complex():
-        raise TypeError(
-            f"{name} must hold real numbers, but its dtype is {value.dtype}: use torch.view_as_real"
-        )
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}: use torch.view_as_real")
     # Subclasses such as MONAI's MetaTensor would run their own code on every operation.
     return value.detach().to_dense().as_subclass(Tensor)
 
@@ -71,11 +67,7 @@ def backbone_input(backbone: Module, x: Tensor, fallback: Tensor) -> Tensor:
 def _look_up(batch: Any, key: str | Sequence[str]) -> Any:
     for step in [key] if isinstance(key, str) else key:
         if not isinstance(batch, Mapping) or step not in batch:
-            found = (
-                f"its keys are {list(batch)}"
-                if isinstance(batch, Mapping)
-                else f"it is a {type(batch).__name__}"
-            )
+            found = f"its keys are {list(batch)}" if isinstance(batch, Mapping) else f"it is a {type(batch).__name__}"
             raise ValueError(f"keys names {step!r}, which the batch does not have: {found}")
         batch = batch[step]
     # TorchIO wraps each image in a dictionary.
@@ -92,9 +84,7 @@ def unpack(batch: Any, keys: Keys | None = None, labelled: bool = True) -> Raw:
             )
         x, y, *covariates = keys
         return Raw(
-            _look_up(batch, x),
-            _look_up(batch, y) if labelled else None,
-            *(_look_up(batch, k) for k in covariates),
+            _look_up(batch, x), _look_up(batch, y) if labelled else None, *(_look_up(batch, k) for k in covariates)
         )
     sized = isinstance(batch, tuple | list)
     if not labelled and (not sized or len(batch) == 1):
@@ -131,9 +121,7 @@ class Source:
         if hasattr(data, "shape"):
             raise TypeError("y is missing: call fit(x, y), or give a loader of (x, y) batches")
         if not isinstance(data, Iterable) or isinstance(data, str | Mapping):
-            raise TypeError(
-                f"{name} must be a loader of (x, y) batches, or arrays x and y; got {type(data).__name__}"
-            )
+            raise TypeError(f"{name} must be a loader of (x, y) batches, or arrays x and y; got {type(data).__name__}")
         if keys is not None and (isinstance(keys, str) or len(keys) not in (2, 3)):
             raise ValueError(f"keys must name x and y, and the covariates if there are any; got {keys!r}")
         self._data, self._keys = data, keys
@@ -161,18 +149,12 @@ class Slices:
                     f"with y given, x must be a tensor or array; got {type(x).__name__}. A loader yields its own y"
                 )
             x = as_tensor(x, "x")
-        self._arrays = [
-            x,
-            as_tensor(y, "y"),
-            *([] if covariates is None else [as_tensor(covariates, "covariates")]),
-        ]
+        self._arrays = [x, as_tensor(y, "y"), *([] if covariates is None else [as_tensor(covariates, "covariates")])]
         for name, array in zip(("x", "y", "covariates"), self._arrays, strict=False):
             if not len(array.shape):
                 raise ValueError(f"{name} is a single number, but it needs one row for each sample")
             if array.shape[0] != x.shape[0]:
-                raise ValueError(
-                    f"x has {x.shape[0]} samples but {name} has {array.shape[0]}: the lengths must match"
-                )
+                raise ValueError(f"x has {x.shape[0]} samples but {name} has {array.shape[0]}: the lengths must match")
         views = isinstance(x, Tensor) or (isinstance(x, np.ndarray) and _shareable(x))
         fitting = (SLICE_BYTES if views else COPY_BYTES) // (4 * max(1, prod(x.shape[1:])))
         self._step = max(1, min(BACKBONE_SAMPLES if for_backbone else SLICE_SAMPLES, fitting))

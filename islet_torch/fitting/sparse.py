@@ -27,17 +27,13 @@ def _dispersion(quadratic: Quadratic, used: Tensor) -> float:
         return 1.0
     gram, products = quadratic.gram[used][:, used], quadratic.products[used]
     ridge = RidgePath(gram, products, quadratic.total)
-    penalty, _ = ridge.generalised_cross_validation(quadratic.count)
+    penalty = ridge.generalised_cross_validation(quadratic.count)
     solution = ridge.solve(penalty)
     left = quadratic.total + float(solution @ (gram @ solution - 2 * products))
-    return max(left, RESOLUTION * quadratic.total) / max(
-        1.0, quadratic.count - ridge.degrees_of_freedom(penalty)
-    )
+    return max(left, RESOLUTION * quadratic.total) / max(1.0, quadratic.count - ridge.degrees_of_freedom(penalty))
 
 
-def _select(
-    quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: float | str, ridge: float
-) -> Tensor:
+def _select(quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: float | str, ridge: float) -> Tensor:
     """The group lasso's coefficients. Those of group -1 have only the ridge penalty."""
     free, gram, products = groups < 0, quadratic.gram, quadratic.products
     inner = gram[free][:, free] + ridge * torch.eye(int(free.sum()), dtype=gram.dtype)
@@ -72,9 +68,7 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
     complements, ceilings = list(inside.complements), list[float]()
     groups = [torch.full(inside.blocks[:1], -1)]
     for mode, (size, rank) in enumerate(zip(directions.shape, directions.rank, strict=True)):
-        outside = (
-            torch.eye(size, dtype=torch.float64)[:, ~rows[mode]] if mode in rows else complements[mode][:, :0]
-        )
+        outside = torch.eye(size, dtype=torch.float64)[:, ~rows[mode]] if mode in rows else complements[mode][:, :0]
         complements[mode] = torch.cat([complements[mode], outside], dim=1)
         numbers = len(ceilings) + torch.arange(outside.shape[1])
         groups += [torch.full([inside.blocks[mode + 1]], -1), numbers.repeat_interleave(rank)]
@@ -87,9 +81,7 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
         quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), options.sparse_penalty, body.penalty
     )
     chosen = group_norms(found[numbers >= 0], numbers[numbers >= 0], len(ceilings)) > 0
-    for mask, part in zip(
-        rows.values(), chosen.split([int((~mask).sum()) for mask in rows.values()]), strict=True
-    ):
+    for mask, part in zip(rows.values(), chosen.split([int((~mask).sum()) for mask in rows.values()]), strict=True):
         mask[~mask] = part
     return Subspace.tangent(directions, rows)
 
@@ -122,9 +114,7 @@ def papers_estimate(problem: Problem, body: Solution, options: Options) -> Tucke
     directions = body.subspace.directions
     factors = []
     for mode, (size, rank) in enumerate(zip(directions.shape, directions.rank, strict=True)):
-        only = [
-            torch.eye(p, dtype=torch.float64)[:, : p * (k == mode)] for k, p in enumerate(directions.shape)
-        ]
+        only = [torch.eye(p, dtype=torch.float64)[:, : p * (k == mode)] for k, p in enumerate(directions.shape)]
         whole = problem.quadratic(Subspace(directions, directions.rank, only), body)
         arm = slice(-size * rank, None)
         quadratic = Quadratic(whole.gram[arm, arm], whole.products[arm], whole.total, whole.count)

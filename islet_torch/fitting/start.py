@@ -30,11 +30,7 @@ def check_responses(moments: Moments, family: str) -> None:
     squares = gram.diagonal()[targets]
     constant = squares - gram[0, targets].square() / count <= 1e-13 * squares
     if constant.all() or (constant.any() and family != "multinomial"):
-        name = (
-            "y"
-            if len(constant) == 1 or family == "multinomial"
-            else f"column {int(constant.nonzero()[0])} of y"
-        )
+        name = "y" if len(constant) == 1 or family == "multinomial" else f"column {int(constant.nonzero()[0])} of y"
         problem = "is constant" if family == "gaussian" else "is constant: it has only one class"
         raise ValueError(f"{name} {problem}, so there is nothing to fit: check the responses")
 
@@ -49,13 +45,15 @@ def check_inputs(moments: Moments) -> None:
 
 def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
     """The rank of the first sketch. The default for rank="auto" shrinks to suit few samples."""
-    if model.rank is not None or options.max_rank is not None or options.sparse_modes or count is None:
+    if model.rank is not None or options.max_rank is not None or count is None:
         return options.start_rank(model)
     outputs = model.columns.outputs
-    ranks = [model.capped(r) for r in range(START_RANK, LEAST_START_RANK - 1, -1)]
-    return next(
-        (r for r in ranks if 2 * degrees_of_freedom(model.shape, r, outputs) <= count * outputs), ranks[-1]
-    )
+    for rank in map(model.capped, range(START_RANK, LEAST_START_RANK - 1, -1)):
+        # A sparse mode's rows are still unknown; only a few of them will need coefficients.
+        sizes = [min(p, 2 * rank[mode]) if mode in options.sparse_modes else p for mode, p in enumerate(model.shape)]
+        if 2 * degrees_of_freedom(sizes, rank, outputs) <= count * outputs:
+            break
+    return rank
 
 
 def starting_geometry(
@@ -78,11 +76,7 @@ def starting_geometry(
 
 
 def _merit(
-    geometry: Geometry,
-    covariance: Geometry,
-    rank: Rank,
-    options: Options,
-    splits: Sequence[tuple[Probe, Probe]],
+    geometry: Geometry, covariance: Geometry, rank: Rank, options: Options, splits: Sequence[tuple[Probe, Probe]]
 ) -> float:
     """The held-out correlation of a geometry's first estimate, up to a constant, discounted by its overfit.
 
@@ -92,9 +86,7 @@ def _merit(
     totals = torch.zeros(2, dtype=torch.float64)
     for probes in splits:
         estimate = first_estimate(probes[0], rank, geometry, options)
-        products = [
-            estimate.inner(probe.covariance_tensor()).diagonal() @ geometry.scales**-2 for probe in probes
-        ]
+        products = [estimate.inner(probe.covariance_tensor()).diagonal() @ geometry.scales**-2 for probe in probes]
         totals += torch.stack(products) / covariance.white(estimate).orthonormal().core.norm()
     seen, unseen = totals.clamp(min=0)
     return float((unseen * (unseen / seen).clamp(max=1) ** 2).nan_to_num(0))

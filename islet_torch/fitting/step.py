@@ -1,7 +1,8 @@
 """The step from the present directions to better ones, and when it can be trusted."""
 
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -16,10 +17,13 @@ from islet_torch.tucker.rank import Rank
 
 # How far the Gram matrix's top eigenvalue may pass its value under the paper's design.
 ISOTROPY_MARGIN = 1.5
-# Beyond this tangent, the Cross formula divides by a body that is mostly noise.
-MAX_TURN = 2.5
+# The Cross formula divides by the body. That is stable if the tangent of each factor's turn is
+# below the first number, or the divisor is more standard errors from zero than the second.
+MAX_TURN, MIN_DIVISOR = 2.5, 4.0
 # On a correlated design, a step must gain this many times what fitting noise would.
 CLEAR_GAIN = 4
+
+Cross = Literal["never", "if stable", "always"]
 
 
 @dataclass(frozen=True)
@@ -58,35 +62,27 @@ class Step:
     def gain(self) -> float:
         """The fall in deviance for each coefficient of the arms. Fitting pure noise gains about one."""
         fall = self.problem.deviance(self.body.losses) - self.problem.deviance(self.solution.losses)
-        return (
-            self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
-        )
+        return self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
 
-    def lift(self, rank: Rank, max_turn: float, share: float = 1.0) -> tuple[Tucker, str]:
-        """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it.
-
-        The Cross formula is used if it turns no factor by more than ``max_turn``.
-        """
+    def lift(self, rank: Rank, cross: Cross, share: float = 1.0) -> tuple[Tucker, str]:
+        """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it."""
         subspace, target = self.solution.subspace, self.solution.coefficients
-        start = torch.nn.functional.pad(
-            self.body.coefficients, (0, len(target) - len(self.body.coefficients))
-        )
+        start = torch.nn.functional.pad(self.body.coefficients, (0, len(target) - len(self.body.coefficients)))
         coefficients = start.lerp(target, share)
-        lifted, turn = subspace.cross(coefficients)
-        name = "cross" if rank == subspace.rank and turn < max_turn else "truncated"
-        lifted = lifted if name == "cross" else subspace.linear(coefficients)
+        lifted, name = subspace.linear(coefficients), "truncated"
+        if cross != "never" and rank == subspace.rank:
+            assembled, turn, divisor = subspace.cross(coefficients)
+            stable = turn < MAX_TURN or divisor * sqrt(self.solution.precision) > MIN_DIVISOR
+            if turn < inf and (stable or cross == "always"):
+                lifted, name = assembled, "cross"
         return subspace.directions.geometry.truncate(lifted.on_support(self.rows), rank), name
 
     def is_safe(self, lifted: Tucker, design: Design) -> bool:
         """Whether a least-squares step gains clearly, even if what its lift adds meets the design at its worst."""
         subspace = self.solution.subspace
         geometry = subspace.directions.geometry
-        unseen = geometry.white(lifted).squared_distance(
-            geometry.white(subspace.linear(self.solution.coefficients))
-        )
-        gained = self.problem.moments.count * float(
-            (self.body.losses - self.solution.losses) @ geometry.scales**-2
-        )
+        unseen = geometry.white(lifted).squared_distance(geometry.white(subspace.linear(self.solution.coefficients)))
+        gained = self.problem.moments.count * float((self.body.losses - self.solution.losses) @ geometry.scales**-2)
         return self.gain >= CLEAR_GAIN and design.largest * unseen < gained / 2
 
     def with_residual(self, lifted: Tucker, rank: Rank, residual: Probe, design: Design) -> Tucker:
@@ -104,6 +100,4 @@ class Step:
         weight = float((self.solution.noise.square() / self.body.losses).mean().clamp(max=1))
         scale = weight * residual.count * residual.response_unit / design.mean
         outside = geometry.decorrelate(gradient).sub_(inside.to(gradient).dense())
-        return geometry.raw(
-            hooi(geometry.white(lifted).to(gradient).dense().add_(outside, alpha=scale), rank)
-        )
+        return geometry.raw(hooi(geometry.white(lifted).to(gradient).dense().add_(outside, alpha=scale), rank))

@@ -20,15 +20,7 @@ from islet_torch.sketching.layout import memory_order
 LARGE_OFFSET = 16
 # Below this many values in a pass, loading the kernels takes longer than they would save.
 FUSED_VALUES = 2**26
-KERNEL_DTYPES = (
-    torch.float32,
-    torch.float64,
-    torch.uint8,
-    torch.int8,
-    torch.int16,
-    torch.uint16,
-    torch.int32,
-)
+KERNEL_DTYPES = (torch.float32, torch.float64, torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32)
 
 
 @dataclass(frozen=True)
@@ -69,13 +61,7 @@ class Stream:
     """One process's data. Every pass reads the source exactly once."""
 
     def __init__(
-        self,
-        source: Source,
-        model: Model,
-        family: str,
-        device: torch.device,
-        backend: str,
-        backbone: Module | None,
+        self, source: Source, model: Model, family: str, device: torch.device, backend: str, backbone: Module | None
     ) -> None:
         self.source, self.model, self.family, self.device = source, model, family, device
         self.backend, self.backbone = backend, backbone
@@ -115,12 +101,7 @@ class Stream:
             values = entries * max(self.source.count or 0, whole.first + len(whole.x))
             wanted = self.backend == "fused" or (self.backend == "auto" and values >= FUSED_VALUES)
             fused = wanted and self.device.type == "cpu"
-            direct = (
-                fused
-                and offset is None
-                and whole.x.dtype in KERNEL_DTYPES
-                and memory_order(whole.x) is not None
-            )
+            direct = fused and offset is None and whole.x.dtype in KERNEL_DTYPES and memory_order(whole.x) is not None
             # Whatever needs a copy is cut into pieces, so that memory does not depend on the batch size.
             step = len(whole.x) if direct else max(1, COPY_BYTES // (4 * entries))
             keys = fingerprints(inputs, whole.scalars) if with_keys else None
@@ -171,9 +152,7 @@ class Stream:
             backbone_input(backbone, inputs, torch.empty(0, dtype=self.model.dtype, device=self.device))
         )
         if not isinstance(features, Tensor):
-            raise TypeError(
-                f"the backbone must return one tensor, but it returns a {type(features).__name__}: wrap it"
-            )
+            raise TypeError(f"the backbone must return one tensor, but it returns a {type(features).__name__}: wrap it")
         return as_tensor(features, "the backbone's output")
 
     def _scalars(self, raw: Raw, count: int, number: int, first: int) -> Tensor:
@@ -188,9 +167,7 @@ class Stream:
         width = 1 if self.family == "multinomial" else columns.outputs
         parts = {"y": self._matrix(raw.y, "y", count, width, number)}
         if columns.covariates:
-            parts["covariates"] = self._matrix(
-                raw.covariates, "covariates", count, columns.covariates, number
-            )
+            parts["covariates"] = self._matrix(raw.covariates, "covariates", count, columns.covariates, number)
         for name, values in parts.items():
             self.alarms.require(values.isfinite().all(), not_finite(name, values, number, first))
         y = parts.pop("y")
@@ -231,8 +208,7 @@ def _drain(items: list[Any]) -> Iterator[Any]:
 def _large_offset(samples: list[Tensor], dtype: torch.dtype) -> Tensor | None:
     wide = samples[0].dtype in (torch.float64, torch.int64, torch.int32)
     first, last = (
-        x.to(torch.float64 if wide else dtype, copy=True).nan_to_num_(0, 0, 0)
-        for x in (samples[0], samples[-1])
+        x.to(torch.float64 if wide else dtype, copy=True).nan_to_num_(0, 0, 0) for x in (samples[0], samples[-1])
     )
     unit = float(first.abs().max())
     if unit and (first / unit).norm() > LARGE_OFFSET * last.sub_(first).div_(unit).norm():

@@ -36,9 +36,7 @@ class Team:
             raise ValueError("this process is not a member of process_group: call fit only on its members")
         self._device = torch.device("cpu")
         if active and "gloo" not in dist.get_backend(group):
-            self._device = (
-                device if device.type != "cpu" else torch.device("cuda", torch.cuda.current_device())
-            )
+            self._device = device if device.type != "cpu" else torch.device("cuda", torch.cuda.current_device())
         self._worker: Any = None
         self._failed = False
 
@@ -108,9 +106,7 @@ class Team:
                 # Gloo adds raw memory, so every process must present the same contiguous layout.
                 packed = torch.cat([tensors[i].reshape(-1) for i in members]).to(self._device)
                 dist.all_reduce(packed, group=self._group)
-                for i, part in zip(
-                    members, packed.cpu().split([tensors[i].numel() for i in members]), strict=True
-                ):
+                for i, part in zip(members, packed.cpu().split([tensors[i].numel() for i in members]), strict=True):
                     tensors[i] = part.view(tensors[i].shape)
         return tensors
 

@@ -38,19 +38,17 @@ class Worker:
         partitions = {request.partition for request in requests}
         # tqdm stays silent when `disable` is None and there is no terminal.
         silent = None if self._progress else True
-        with tqdm(
-            desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent
-        ) as bar:
+        with tqdm(desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent) as bar:
             for batch in stream.batches(self._origin, any(each.inner > 1 for each in partitions)):
                 groups = {each: each.groups(batch.first, len(batch.x), batch.keys) for each in partitions}
-                finite = _add(batch, [(each, groups[r.partition]) for each, r in zip(accumulators, requests, strict=True)])
+                finite = _add(
+                    batch, [(each, groups[r.partition]) for each, r in zip(accumulators, requests, strict=True)]
+                )
                 stream.alarms.require(finite, not_finite("x", batch.x, batch.number, batch.first))
                 count += len(batch.x)
                 bar.update(len(batch.x))
         sums = [tensor for accumulator in accumulators for tensor in accumulator.result()]
-        self._rows = [
-            rows for each in accumulators if isinstance(each, SketchAccumulator) for rows in each.kept_rows()
-        ]
+        self._rows = [rows for each in accumulators if isinstance(each, SketchAccumulator) for rows in each.kept_rows()]
         return [torch.tensor(count, dtype=torch.float64), *sums]
 
     def prepare(self, selection: int, design: LogisticDesign) -> list[Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from islet_torch.data.images import Array
-from islet_torch.data.loading import index_loader
+from islet_torch.data.loading import default_batch_size, index_loader
 from islet_torch.data.splits import strata_of
 from islet_torch.fitting.sources import as_tensor
 from islet_torch.lightning.data_module import BaseDataModule, Form, checked_fractions, digest
@@ -29,7 +29,7 @@ class ArrayDataModule(BaseDataModule):
         validation_fraction: float = 0.1,
         test_fraction: float = 0.1,
         seed: int = 0,
-        batch_size: int = 64,
+        batch_size: int | None = None,
         num_workers: int = 0,
     ) -> None:
         """Name the arrays.
@@ -42,7 +42,7 @@ class ArrayDataModule(BaseDataModule):
             validation_fraction: the share of samples for validation, if the data does not come split.
             test_fraction: the share of samples for the test.
             seed: decides the split.
-            batch_size: samples in a batch.
+            batch_size: samples in a batch; by default what fits in 32 MB, up to 64.
             num_workers: DataLoader processes.
         """
         super().__init__(batch_size, num_workers)
@@ -62,9 +62,7 @@ class ArrayDataModule(BaseDataModule):
     def _array(self, name: str) -> Array:
         if name not in self._loaded:
             if not os.path.isfile(file := self._path or name):
-                raise FileNotFoundError(
-                    f"{file} does not exist: give an .npz file as path, or .npy files as x and y"
-                )
+                raise FileNotFoundError(f"{file} does not exist: give an .npz file as path, or .npy files as x and y")
             content = np.load(file, mmap_mode="r")
             if isinstance(content, np.ndarray) == bool(self._path):
                 raise ValueError(
@@ -82,9 +80,7 @@ class ArrayDataModule(BaseDataModule):
         arrays = [x, y, *map(self._array, names[2:])]
         for name, array in zip(names, arrays, strict=True):
             if len(array) != len(x):
-                raise ValueError(
-                    f"{names[0]} has {len(x)} samples but {name} has {len(array)}: the lengths must match"
-                )
+                raise ValueError(f"{names[0]} has {len(x)} samples but {name} has {len(array)}: the lengths must match")
             if array is not x and not as_tensor(array, name).isfinite().all():
                 raise ValueError(f"{name} has NaN or infinity: remove or fill those samples")
         return arrays
@@ -95,7 +91,9 @@ class ArrayDataModule(BaseDataModule):
         if part != "predict" and "{split}" not in self._names[0]:
             strata = strata_of(y, classes=len(np.unique(y)) <= len(y) // 10)
             indices = self._split(part, digest(y.tolist()), strata, None, self._fractions, self._seed)
-        return index_loader(partial(_rows, arrays), indices, self.batch_size or 1, **options)
+        return index_loader(
+            partial(_rows, arrays), indices, self.batch_size or default_batch_size(arrays[0][:1].nbytes), **options
+        )
 
     def _settings(self) -> dict[str, Any]:
         names = self._names if self._path else [os.path.abspath(name) for name in self._names]
@@ -103,11 +101,7 @@ class ArrayDataModule(BaseDataModule):
             "path": self._path and os.path.abspath(self._path),
             **dict(zip(("x", "y", "covariates"), names, strict=False)),
         }
-        split = {
-            "validation_fraction": self._fractions[0],
-            "test_fraction": self._fractions[1],
-            "seed": self._seed,
-        }
+        split = {"validation_fraction": self._fractions[0], "test_fraction": self._fractions[1], "seed": self._seed}
         return {"arguments": arguments | split, "samples": digest(self._arrays("train")[1].tolist())}
 
 

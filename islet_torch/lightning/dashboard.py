@@ -15,9 +15,7 @@ MAX_PICTURED_OUTPUTS = 10
 def log_fit(loggers: Sequence[Logger], layer: ISLETLayer, report: FitReport) -> None:
     for logger in loggers:
         for number, record in enumerate(report.history, 1):
-            values = {
-                f"passes/{name}": getattr(record, name) for name in ("loss", "held_out_loss", "seconds")
-            }
+            values = {f"passes/{name}": getattr(record, name) for name in ("loss", "held_out_loss", "seconds")}
             logger.log_metrics({name: value for name, value in values.items() if not isnan(value)}, number)
         for mode, size in enumerate(layer.shape):
             support = len(report.support.get(mode, range(size)))
@@ -33,9 +31,7 @@ def _write_tensorboard(logger: TensorBoardLogger, layer: ISLETLayer, report: Fit
     for mode, values in enumerate(report.singular_values):
         for index, value in enumerate(values, 1):
             writer.add_scalar(f"singular_values/mode_{mode}", value, index)
-    figures = {
-        "fit/factors": factors_figure([factor.detach().cpu().float().numpy() for factor in layer.factors])
-    }
+    figures = {"fit/factors": factors_figure([factor.detach().cpu().float().numpy() for factor in layer.factors])}
     coefficients = layer.coefficient().detach().cpu().float().reshape(-1, *layer.shape).numpy()
     for output, coefficient in enumerate(coefficients[:MAX_PICTURED_OUTPUTS]):
         figures["fit/coefficient" + f"_{output}" * (len(coefficients) > 1)] = slices_figure(coefficient)

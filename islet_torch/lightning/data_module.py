@@ -104,7 +104,5 @@ def checked_fractions(validation: float, test: float) -> tuple[float, float]:
 
 def _not_empty(loader: DataLoader[Any], part: str) -> DataLoader[Any]:
     if not len(loader):
-        raise ValueError(
-            f"no samples were set aside for {part}: give other data, or fit with a larger {part}_fraction"
-        )
+        raise ValueError(f"no samples were set aside for {part}: give other data, or fit with a larger {part}_fraction")
     return loader

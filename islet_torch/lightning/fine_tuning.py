@@ -21,11 +21,7 @@ def padded_state(fitted: ISLETLayer, template: ISLETLayer) -> dict[str, Tensor]:
 
 @torch.no_grad()
 def calibrate(
-    layer: ISLETLayer,
-    groups: Sequence[dict[str, Any]],
-    x: Tensor,
-    covariates: Tensor | None,
-    strategy: Strategy,
+    layer: ISLETLayer, groups: Sequence[dict[str, Any]], x: Tensor, covariates: Tensor | None, strategy: Strategy
 ) -> None:
     """Give each parameter's group a ``unit``: the size of an Adam step that moves the predictions by one.
 
@@ -36,9 +32,7 @@ def calibrate(
     for group, (name, parameter) in zip(groups, layer.named_parameters(), strict=True):
         signs = torch.ones_like(parameter) if parameter.grad is None else parameter.grad.sign()
         others = {
-            key: torch.zeros_like(value)
-            for key, value in layer.named_parameters()
-            if _additive(key) or _additive(name)
+            key: torch.zeros_like(value) for key, value in layer.named_parameters() if _additive(key) or _additive(name)
         }
         with torch.autocast(x.device.type, enabled=False):
             effect = functional_call(layer, others | {name: signs}, (x, covariates))

@@ -20,12 +20,7 @@ class ISLETRegressor(ISLETModule):
     """Least squares. Logs ``loss`` (mean squared error) and ``r2`` for train, val and test."""
 
     def __init__(
-        self,
-        shape: Sequence[int] | None = None,
-        rank: Rank = 3,
-        *,
-        out_features: int | None = None,
-        **options: Any,
+        self, shape: Sequence[int] | None = None, rank: Rank = 3, *, out_features: int | None = None, **options: Any
     ) -> None:
         """Build the module.
 
@@ -75,17 +70,9 @@ class ISLETClassifier(ISLETModule):
         self._binary = n_classes == 2
         auc = BinaryAUROC() if self._binary else MulticlassAUROC(n_classes)
         accuracy = BinaryAccuracy() if self._binary else MulticlassAccuracy(n_classes, average="micro")
-        metrics = MetricCollection(
-            {"loss": MeanMetric(), "auc": auc, "accuracy": accuracy}, compute_groups=False
-        )
+        metrics = MetricCollection({"loss": MeanMetric(), "auc": auc, "accuracy": accuracy}, compute_groups=False)
         family = "binomial" if self._binary else "multinomial"
-        self._build(
-            None if self._binary else n_classes,
-            metrics,
-            family=family,
-            lasso=lasso,
-            class_weight=class_weight,
-        )
+        self._build(None if self._binary else n_classes, metrics, family=family, lasso=lasso, class_weight=class_weight)
         self.class_weights: Tensor
         self.register_buffer("class_weights", torch.ones(n_classes))
 
@@ -98,9 +85,7 @@ class ISLETClassifier(ISLETModule):
 
     def _loss(self, output: Tensor, targets: Tensor) -> Tensor:
         if self._binary:
-            losses = functional.binary_cross_entropy_with_logits(
-                output, targets.to(output.dtype), reduction="none"
-            )
+            losses = functional.binary_cross_entropy_with_logits(output, targets.to(output.dtype), reduction="none")
         else:
             losses = functional.cross_entropy(output, targets, reduction="none")
         return (losses * self.class_weights[targets]).mean()

@@ -15,17 +15,11 @@ class _Hooked:
 
     def __init__(self, loader: Any, module: LightningModule) -> None:
         self._loader, self._module = loader, module
-        self.sampler, self.batch_sampler = (
-            getattr(loader, "sampler", None),
-            getattr(loader, "batch_sampler", None),
-        )
+        self.sampler, self.batch_sampler = (getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None))
 
     def __iter__(self) -> Iterator[Any]:
         module = self._module
-        return (
-            module._apply_batch_transfer_handler(module._on_before_batch_transfer(batch))
-            for batch in self._loader
-        )
+        return (module._apply_batch_transfer_handler(module._on_before_batch_transfer(batch)) for batch in self._loader)
 
 
 def training_batches(module: LightningModule) -> Any:

@@ -77,14 +77,10 @@ class ISLETModule(LightningModule, ABC):
         # Checkpoints are loaded with weights_only=True, which refuses NumPy values and ranges.
         self.hparams.update(
             json.loads(
-                json.dumps(
-                    dict(self.hparams), default=lambda v: v.tolist() if hasattr(v, "tolist") else list(v)
-                )
+                json.dumps(dict(self.hparams), default=lambda v: v.tolist() if hasattr(v, "tolist") else list(v))
             )
         )
-        self.backbone = (
-            backbone if backbone is None or train_backbone else backbone.requires_grad_(False).eval()
-        )
+        self.backbone = backbone if backbone is None or train_backbone else backbone.requires_grad_(False).eval()
         self.report: FitReport | None = None
         self.encoding: dict[str, Any] | None = None
         self.register_buffer("fitted", torch.tensor(False))
@@ -97,22 +93,14 @@ class ISLETModule(LightningModule, ABC):
     def _build(self, out_features: int | None, metrics: MetricCollection, **task: Any) -> None:
         settings = self.hparams
         if settings["shape"] is None:
-            raise ValueError(
-                "shape is missing: give the shape of one sample, or of the backbone's output for one"
-            )
+            raise ValueError("shape is missing: give the shape of one sample, or of the backbone's output for one")
         names = ("passes", "ridge", "sparse_modes", "sparse_penalty", "whiten", "max_rank", "memory_limit")
         self._options = {name: settings[name] for name in names} | task
-        form = {
-            "n_covariates": settings["n_covariates"],
-            "bias": settings["bias"],
-            "out_features": out_features,
-        }
+        form = {"n_covariates": settings["n_covariates"], "bias": settings["bias"], "out_features": out_features}
         self.layer = ISLETLayer(settings["shape"], settings["rank"], **form)
         Options(**self._options).check(self.layer._model())
         if settings["max_rank"] is not None:
-            self.layer.load_state_dict(
-                ISLETLayer(settings["shape"], settings["max_rank"], **form).state_dict()
-            )
+            self.layer.load_state_dict(ISLETLayer(settings["shape"], settings["max_rank"], **form).state_dict())
         self.layer.requires_grad_(settings["fine_tune"])
         self.metrics = nn.ModuleDict({f"{stage}_": metrics.clone(prefix=f"{stage}_") for stage in STAGES})
 
@@ -167,10 +155,7 @@ class ISLETModule(LightningModule, ABC):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Frozen parameters are listed too, so that a fixed run's checkpoint can be resumed to fine-tune.
         rest = [self.anchor, *([] if self.backbone is None else self.backbone.parameters())]
-        head = [
-            {"params": [parameter], "lr": 0.0, "eps": 1e-18, "unit": None}
-            for parameter in self.layer.parameters()
-        ]
+        head = [{"params": [parameter], "lr": 0.0, "eps": 1e-18, "unit": None} for parameter in self.layer.parameters()]
         return torch.optim.Adam([{"params": rest}, *head])
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -227,9 +212,7 @@ class ISLETModule(LightningModule, ABC):
         self.encoding = checkpoint["islet"]["encoding"]
 
     def _features(self, x: Tensor) -> Tensor:
-        return (
-            x if self.backbone is None else self.backbone(backbone_input(self.backbone, x, self.layer.core))
-        )  # type: ignore[no-any-return]
+        return x if self.backbone is None else self.backbone(backbone_input(self.backbone, x, self.layer.core))  # type: ignore[no-any-return]
 
     def _head(self, features: Tensor, covariates: Tensor | None) -> Tensor:
         # In bfloat16 the rounding error of a sum over every voxel can exceed the noise.
@@ -242,9 +225,7 @@ class ISLETModule(LightningModule, ABC):
         output = self._head(features, covariates)
         targets = self._targets(as_tensor(y, "y"), output)
         if stage == "train":
-            waiting = (
-                self.hparams["fine_tune"] and self.trainer.optimizers[0].param_groups[-1]["unit"] is None
-            )
+            waiting = self.hparams["fine_tune"] and self.trainer.optimizers[0].param_groups[-1]["unit"] is None
             self._inputs = (features.detach(), covariates) if waiting else None
         # A DistributedSampler ends a short shard with a repeat, which must not count again.
         limit = unpadded_length(
@@ -272,9 +253,7 @@ class ISLETModule(LightningModule, ABC):
         count = self.trainer.strategy.reduce(torch.tensor(float(own), device=self.device), reduce_op="sum")
         metrics = self._metrics(stage)
         # One sample has no R² or AUC.
-        values = {
-            name: metric.compute() for name, metric in metrics.items() if count > 1 or name.endswith("loss")
-        }
+        values = {name: metric.compute() for name, metric in metrics.items() if count > 1 or name.endswith("loss")}
         self.log_dict(
             {name: value.float() for name, value in values.items()} if count else {},
             prog_bar=stage == "val",

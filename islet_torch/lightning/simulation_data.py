@@ -5,6 +5,7 @@ from typing import Any
 
 from torch.utils.data import DataLoader
 
+from islet_torch.data.loading import default_batch_size
 from islet_torch.data.simulation import SimulatedDataset
 from islet_torch.lightning.data_module import BaseDataModule, Form
 
@@ -23,7 +24,7 @@ class SimulationDataModule(BaseDataModule):
         correlation: float = 0.0,
         n_held_out: int = 500,
         seed: int = 0,
-        batch_size: int = 128,
+        batch_size: int | None = None,
         num_workers: int = 0,
     ) -> None:
         """Set up the simulation.
@@ -37,7 +38,7 @@ class SimulationDataModule(BaseDataModule):
             correlation: the AR(1) correlation of neighbouring entries along every mode.
             n_held_out: the samples for validation, and as many again for the test and predictions.
             seed: decides the coefficient and every sample.
-            batch_size: samples in a batch.
+            batch_size: samples in a batch; by default what fits in 32 MB, up to 64.
             num_workers: DataLoader processes.
         """
         super().__init__(batch_size, num_workers)
@@ -60,7 +61,7 @@ class SimulationDataModule(BaseDataModule):
         count, held_out = self._sizes.values()
         first = count if part == "val" else count + held_out
         data = self.train_set if part == "train" else SimulatedDataset(held_out, **self._truth, first=first)
-        return DataLoader(data, self.batch_size, **options)
+        return DataLoader(data, self.batch_size or default_batch_size(data.coefficient.nbytes), **options)
 
     def _settings(self) -> dict[str, Any]:
         return {"arguments": self._sizes | self._truth}

@@ -20,13 +20,7 @@ Value = str | int | float
 
 
 def _texts(values: Value | Sequence[Value] | None) -> list[str]:
-    return (
-        []
-        if values is None
-        else [str(values)]
-        if isinstance(values, Value)
-        else [str(value) for value in values]
-    )
+    return [] if values is None else [str(values)] if isinstance(values, Value) else [str(value) for value in values]
 
 
 class TableDataModule(BaseDataModule):
@@ -140,17 +134,11 @@ class TableDataModule(BaseDataModule):
             self._follow(known["arguments"])
             levels, grid = (
                 known["levels"],
-                Grid(
-                    tuple(known["shape"]),
-                    np.array(known["affine"]),
-                    "the images that the model was fitted on",
-                ),
+                Grid(tuple(known["shape"]), np.array(known["affine"]), "the images that the model was fitted on"),
             )
         if labelled and not self._rules.target:
             raise ValueError("target is missing: name the column to predict")
-        subjects = read_participants(
-            self._files["table"], self._files["images"], self._rules, levels, labelled
-        )
+        subjects = read_participants(self._files["table"], self._files["images"], self._rules, levels, labelled)
         rank_zero_info("\n".join(subjects.summary()))
         y = torch.zeros(len(subjects.paths)) if subjects.y is None else subjects.y
         return subjects, NiftiDataset(subjects.paths, y, subjects.covariates, grid=grid, **self._voxels)
@@ -163,9 +151,7 @@ class TableDataModule(BaseDataModule):
                 raise ValueError(
                     f"the model was fitted with {name}={fitted[name]}, but the data has {own[name]}: leave {name} out"
                 )
-        self._rules = replace(
-            self._rules, **{name: fitted[name] for name in ("target", "positive", "covariates")}
-        )
+        self._rules = replace(self._rules, **{name: fitted[name] for name in ("target", "positive", "covariates")})
         self._voxels = {"mask": own["mask"] or fitted["mask"], "downsample": fitted["downsample"]}
 
     def _loader(self, part: str, **options: Any) -> DataLoader[Any]:
@@ -174,12 +160,7 @@ class TableDataModule(BaseDataModule):
         if part != "predict":
             strata = strata_of(subjects.y, subjects.classes is not None)
             indices = self._split(
-                part,
-                digest(list(subjects.ids.values())),
-                strata,
-                subjects.groups,
-                self._fractions,
-                self._seed,
+                part, digest(list(subjects.ids.values())), strata, subjects.groups, self._fractions, self._seed
             )
         return images.loader(self.batch_size, indices=indices, **options)
 
@@ -187,11 +168,7 @@ class TableDataModule(BaseDataModule):
         return self._describe(*self._load())
 
     def _describe(self, subjects: Participants, images: NiftiDataset) -> dict[str, Any]:
-        split = {
-            "validation_fraction": self._fractions[0],
-            "test_fraction": self._fractions[1],
-            "seed": self._seed,
-        }
+        split = {"validation_fraction": self._fractions[0], "test_fraction": self._fractions[1], "seed": self._seed}
         return {
             "arguments": self._files | asdict(self._rules) | self._voxels | split,
             "samples": digest(list(subjects.ids.values())),

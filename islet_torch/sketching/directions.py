@@ -47,6 +47,13 @@ class Directions:
             mixing.append(arms[-1].T @ rows)
         return cls(geometry, estimate.factors, arms, mixing)
 
+    def rescaled(self, variances: Tensor) -> "Directions":
+        """The same sketch, with the outputs weighted by new noise ``variances`` (outputs,)."""
+        geometry = self.geometry.rescaled(variances)
+        change = (self.geometry.scales / geometry.scales)[:, None, None]
+        mixing = [torch.linalg.qr((each * change).flatten(0, 1)).Q.reshape(each.shape) for each in self.mixing]
+        return Directions(geometry, self.factors, self.arms, mixing)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)

@@ -23,9 +23,7 @@ class Geometry:
     inverse_roots: Sequence[Tensor] = ()
 
     @classmethod
-    def whitening(
-        cls, scales: Tensor, mode_grams: Sequence[Tensor], count: int, least_shrinkage: float
-    ) -> "Geometry":
+    def whitening(cls, scales: Tensor, mode_grams: Sequence[Tensor], count: int, least_shrinkage: float) -> "Geometry":
         """Estimate a Kronecker covariance from each mode's centred Gram matrix.
 
         Shrinking each mode towards the identity keeps constant slices finite.

@@ -46,7 +46,10 @@ class WeightedSums:
         if fused:
             from islet_torch.sketching.kernels.fused import add_weighted_sums
 
-            members = [(totals[group], membership[:, group].nonzero()[:, 0]) for group in membership.any(0).nonzero()[:, 0].tolist()]
+            members = [
+                (totals[group], membership[:, group].nonzero()[:, 0])
+                for group in membership.any(0).nonzero()[:, 0].tolist()
+            ]
             finite: list[bool] = []
             run_all(lambda each: finite.append(add_weighted_sums(each[0], x, each[1], weights)), members)
             return torch.tensor(all(finite))

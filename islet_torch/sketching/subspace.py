@@ -117,18 +117,20 @@ class Subspace:
             factors[mode] = torch.cat([factors[mode], self.complements[mode] @ arm / size], dim=1)
         return Tucker(directions.geometry.scale_outputs(core), factors)
 
-    def cross(self, coefficients: Tensor) -> tuple[Tucker, float]:
-        """The paper's Cross assembly, and the tangent of the largest angle that a factor turns by.
+    def cross(self, coefficients: Tensor) -> tuple[Tucker, float, float]:
+        """The paper's Cross assembly, and two measures of its stability.
 
-        The tangent is infinite where the formula has no answer.
+        These are the tangent of the largest angle that a factor turns by, which is infinite where
+        the formula has no answer, and the smallest singular value that it divides by.
         """
         body, arms = self.split(coefficients)
-        factors, turn = [], 0.0
+        factors, turn, divisor = [], 0.0, torch.inf
         for mode, (arm, factor) in enumerate(zip(arms, self.directions.factors, strict=True)):
-            tilt, failed = torch.linalg.solve_ex(self.joint(body, mode), arm, left=False)
-            if failed or not tilt.isfinite().all():
-                tilt, turn = torch.zeros_like(arm), torch.inf
-            elif len(tilt):
-                turn = max(turn, float(torch.linalg.matrix_norm(tilt, 2)))
+            joint, tilt = self.joint(body, mode), arm
+            if len(arm):
+                tilt, failed = torch.linalg.solve_ex(joint, arm, left=False)
+                solved = not failed and bool(tilt.isfinite().all())
+                turn = max(turn, float(torch.linalg.matrix_norm(tilt, 2)) if solved else torch.inf)
+                divisor = min(divisor, float(torch.linalg.matrix_norm(joint, -2)))
             factors.append(factor + self.complements[mode] @ tilt)
-        return Tucker(self.directions.geometry.scale_outputs(body), factors), turn
+        return Tucker(self.directions.geometry.scale_outputs(body), factors), turn, divisor

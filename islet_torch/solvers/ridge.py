@@ -28,15 +28,17 @@ class RidgePath:
     def degrees_of_freedom(self, penalty: float) -> float:
         return float((self.values / (self.values + penalty)).sum())
 
-    def generalised_cross_validation(self, count: int) -> tuple[float, float]:
-        """The penalty with the least estimated prediction error for ``count`` observations, and that error."""
+    def generalised_cross_validation(self, count: int, cost: float = 1.0) -> float:
+        """The penalty with the least estimated prediction error, for ``count`` observations.
+
+        Each degree of freedom is counted ``cost`` times.
+        """
         if not len(self.values):
-            return 1.0, self._least / count
+            return 1.0
         penalties = self.values[-1] * torch.logspace(3, -15, 145, dtype=self.values.dtype)
         shrink = penalties[:, None] / (self.values + penalties[:, None])
-        spare = count - (1 - shrink).sum(1)
-        errors = count * (self._least + shrink.square() @ self._explained) / spare.square()
+        spare = count - cost * (1 - shrink).sum(1)
+        errors = (self._least + shrink.square() @ self._explained) / spare.square()
         # Near interpolation the criterion is 0 / 0, and its minimum there means nothing.
         errors[spare < 0.1 * count] = torch.inf
-        best = errors.argmin()
-        return float(penalties[best]), float(errors[best])
+        return float(penalties[errors.argmin()])

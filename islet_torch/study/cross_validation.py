@@ -57,8 +57,7 @@ class CrossValidation:
     def __str__(self) -> str:
         def line(title: str, scores: Scores) -> str:
             parts = (
-                f"{name} {scores.metrics[name]:.3f} ± {scores.metrics[f'{name}_std']:.3f}"
-                for name in scores.by_repeat
+                f"{name} {scores.metrics[name]:.3f} ± {scores.metrics[f'{name}_std']:.3f}" for name in scores.by_repeat
             )
             return f"{title}: {', '.join(parts)}"
 
@@ -71,9 +70,7 @@ class CrossValidation:
                 line(f"rank {each.rank}, ridge {each.ridge}, whiten {each.whiten}", scores)
                 + " (best)" * (several and each == self.best)
             )
-        return "\n".join(
-            [*lines, line("without the images", self.baseline), *[f"note: {OPTIMISM}"] * several]
-        )
+        return "\n".join([*lines, line("without the images", self.baseline), *[f"note: {OPTIMISM}"] * several])
 
 
 def cross_validate(
@@ -124,10 +121,7 @@ def cross_validate(
             )
     if not len(y) or not y.isfinite().all():
         raise ValueError("y is empty or has NaN or infinity: remove those samples")
-    y, covariates = (
-        y.reshape(len(y), -1).squeeze(1),
-        None if covariates is None else covariates.reshape(len(y), -1),
-    )
+    y, covariates = (y.reshape(len(y), -1).squeeze(1), None if covariates is None else covariates.reshape(len(y), -1))
     outputs = int(y.max()) + 1 if family == "multinomial" else y.shape[1] if y.ndim > 1 else None
 
     choices = [value if isinstance(value, list) else [value] for value in (rank, ridge, whiten)]
@@ -158,13 +152,8 @@ def cross_validate(
         else _given_folds(folds, len(y), groups)
     )
     predicted, fits = fit_folds(ordered_source(x, y, covariates), candidates, assigned, progress)
-    scores = {
-        each: Scores.of(own, y, assigned, family) for each, own in zip(settings, predicted, strict=True)
-    }
-    best = max(
-        range(len(settings)),
-        key=lambda i: scores[settings[i]].metrics["r2" if family == "gaussian" else "auc"],
-    )
+    scores = {each: Scores.of(own, y, assigned, family) for each, own in zip(settings, predicted, strict=True)}
+    best = max(range(len(settings)), key=lambda i: scores[settings[i]].metrics["r2" if family == "gaussian" else "auc"])
     layers[best]._assign(fits[best])
     baseline = Scores.of(covariates_only(covariates, y, assigned, family, outputs or 1), y, assigned, family)
     return CrossValidation(scores, settings[best], baseline, assigned, layers[best], fits[best].report)
@@ -177,18 +166,13 @@ def _drawn_folds(y: Tensor, family: str, folds: int, repeats: int, groups: Any, 
         )
     units, name = (len(y), "samples") if groups is None else (len(np.unique(np.asarray(groups))), "groups")
     if units < folds:
-        raise ValueError(
-            f"{folds} folds need at least {folds} {name}, but there are {units}: use fewer folds"
-        )
+        raise ValueError(f"{folds} folds need at least {folds} {name}, but there are {units}: use fewer folds")
     strata = strata_of(y, family != "gaussian")
     if family != "gaussian" and np.bincount(strata).min() < 2:
         raise ValueError(
             "a class has only one sample, so it cannot be both fitted and held out: merge or drop that class"
         )
-    drawn = [
-        assign(strata, np.ones(folds), groups, np.random.default_rng([seed, repeat]))
-        for repeat in range(repeats)
-    ]
+    drawn = [assign(strata, np.ones(folds), groups, np.random.default_rng([seed, repeat])) for repeat in range(repeats)]
     return _given_folds(np.stack(drawn), len(y), None)
 
 
@@ -202,7 +186,5 @@ def _given_folds(folds: Any, count: int, groups: Any) -> Tensor:
         )
     numbered = np.stack([np.unique(row, return_inverse=True)[1] for row in labels])
     if numbered.max(1).min() != numbered.max() or not numbered.any():
-        raise ValueError(
-            "every repeat must have the same number of folds, at least 2: use fewer folds, or more groups"
-        )
+        raise ValueError("every repeat must have the same number of folds, at least 2: use fewer folds, or more groups")
     return torch.from_numpy(numbered)

@@ -61,11 +61,7 @@ def _measure(predictions: Tensor, y: Tensor, family: str) -> dict[str, float]:
         targets = y.reshape(predictions.shape)
         return {"r2": float(r2(predictions - targets, targets))}
     labels = _indicators(y, family, predictions.shape[1]).long()
-    areas = [
-        binary_auroc(p, own)
-        for p, own in zip(predictions.T, labels.T, strict=True)
-        if 0 < own.sum() < len(own)
-    ]
+    areas = [binary_auroc(p, own) for p, own in zip(predictions.T, labels.T, strict=True) if 0 < own.sum() < len(own)]
     correct = predictions.argmax(1) == y if family == "multinomial" else (predictions > 0.5) == labels
     return {"auc": float(torch.tensor(areas).mean()), "accuracy": float(correct.double().mean())}
 
@@ -90,11 +86,7 @@ def covariates_only(covariates: Tensor | None, y: Tensor, folds: Tensor, family:
             else:
                 positions = list(torch.arange(outputs * width).reshape(outputs, width))
                 rows = LogisticRows(
-                    [known] * outputs,
-                    positions,
-                    targets[training],
-                    known.new_ones(len(known)),
-                    family == "multinomial",
+                    [known] * outputs, positions, targets[training], known.new_ones(len(known)), family == "multinomial"
                 )
                 start = known.new_zeros(outputs * width)
                 weights = minimise(rows.derivatives, start, start + SIDE_RIDGE)[0].reshape(outputs, width)

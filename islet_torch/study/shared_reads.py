@@ -54,27 +54,16 @@ def fit_folds(
     inner = max(partition_for(*candidate).inner for candidate in candidates)
     count, model = int(folds.max()) + 1, candidates[0][0]
     outputs = torch.empty(len(candidates), *folds.shape, model.columns.outputs, dtype=torch.float64)
-    step, final = (
-        max(1, int(SUMS_BUDGET / (count * _fold_bytes(candidates, inner, folds.shape[1])))),
-        list[Fit](),
-    )
+    step, final = (max(1, int(SUMS_BUDGET / (count * _fold_bytes(candidates, inner, folds.shape[1])))), list[Fit]())
     for first in range(0, len(folds), step):
-        partitions = {
-            repeat: Partition(inner, folds[repeat]) for repeat in range(first, min(first + step, len(folds)))
-        }
+        partitions = {repeat: Partition(inner, folds[repeat]) for repeat in range(first, min(first + step, len(folds)))}
         slots = [
-            (index, repeat, fold)
-            for index in range(len(candidates))
-            for repeat in partitions
-            for fold in range(count)
+            (index, repeat, fold) for index in range(len(candidates)) for repeat in partitions for fold in range(count)
         ]
-        procedures = [
-            Procedure(*candidates[index], partitions[repeat], fold) for index, repeat, fold in slots
-        ]
+        procedures = [Procedure(*candidates[index], partitions[repeat], fold) for index, repeat, fold in slots]
         procedures += [Procedure(*candidate, partitions[0]) for candidate in candidates if first == 0]
         fits = fit_all(
-            Team(CPU, distributed=False),
-            lambda procedures=procedures: Job(procedures, source, CPU, progress=progress),
+            Team(CPU, distributed=False), lambda procedures=procedures: Job(procedures, source, CPU, progress=progress)
         )  # type: ignore[misc]
         final += fits[len(slots) :]
         held_out = [
@@ -88,10 +77,7 @@ def fit_folds(
 def _fold_bytes(candidates: Sequence[Candidate], inner: int, samples: int) -> int:
     """About what one fold's sums take: its share of the probe, and every candidate's Gram matrices and rows."""
     model = candidates[0][0]
-    sizes = [
-        sketch_size(each.shape, options.start_rank(each), each.columns.outputs)
-        for each, options in candidates
-    ]
+    sizes = [sketch_size(each.shape, options.start_rank(each), each.columns.outputs) for each, options in candidates]
     selections = 1 if inner == 1 else 1 + 2 * INNER_FOLDS
     return 4 * inner * model.columns.width * prod(model.shape) + sum(
         8 * size * (2 * size + samples) * selections for size in sizes
@@ -103,8 +89,7 @@ def _predict(stream: Stream, held_out: Sequence[tuple[Fit, Tensor, Tensor]]) -> 
     model = stream.model
     geometry = Geometry(torch.ones(model.columns.outputs, dtype=torch.float64))
     sketchers = [
-        Sketcher(Directions.at(fit.tucker, geometry, with_arms=False), model.dtype, CPU)
-        for fit, _, _ in held_out
+        Sketcher(Directions.at(fit.tucker, geometry, with_arms=False), model.dtype, CPU) for fit, _, _ in held_out
     ]
     zeros = torch.zeros(model.columns.width, dtype=torch.float64)
     for batch in stream.batches(Origin(None, zeros, zeros + 1, ()), with_keys=False):

@@ -116,10 +116,7 @@ class Tucker:
 
     def squared_distance(self, other: "Tucker") -> float:
         """The squared norm of the difference, computed in the span of both tensors' factors."""
-        bases = [
-            torch.linalg.qr(torch.cat(pair, dim=1)).Q
-            for pair in zip(self.factors, other.factors, strict=True)
-        ]
+        bases = [torch.linalg.qr(torch.cat(pair, dim=1)).Q for pair in zip(self.factors, other.factors, strict=True)]
         mine, theirs = (
             expand(each.core, [basis.T @ factor for basis, factor in zip(bases, each.factors, strict=True)])
             for each in (self, other)

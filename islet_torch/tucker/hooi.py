@@ -5,14 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from islet_torch.tucker.algebra import (
-    Tucker,
-    left_vectors,
-    mode_gram,
-    mode_product,
-    project,
-    unfold,
-)
+from islet_torch.tucker.algebra import Tucker, left_vectors, mode_gram, mode_product, project, unfold
 
 MAX_SWEEPS = 30
 MIN_SWEEPS = 8

@@ -32,9 +32,7 @@ def checked_rank(rank: Any, shape: Sequence[int], outputs: int, name: str = "ran
         raise TypeError(f"{name} must be an int, one int for each mode, or 'auto'; got {rank!r}")
     rank = tuple(int(r) for r in rank)
     if len(rank) != len(shape):
-        raise ValueError(
-            f"{name} {rank} has {len(rank)} entries, but shape {tuple(shape)} has {len(shape)} modes"
-        )
+        raise ValueError(f"{name} {rank} has {len(rank)} entries, but shape {tuple(shape)} has {len(shape)} modes")
     for mode, (r, size) in enumerate(zip(rank, shape, strict=True)):
         if not 1 <= r <= size:
             raise ValueError(

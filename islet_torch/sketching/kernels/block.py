@@ -54,9 +54,7 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     def row_pointers(position: int, count: int) -> list[Any]:
         view = array(position)
         stride = builder.extract_value(view.strides, 0)
-        return [
-            cgutils.pointer_add(builder, view.data, builder.mul(stride, index(row))) for row in range(count)
-        ]
+        return [cgutils.pointer_add(builder, view.data, builder.mul(stride, index(row))) for row in range(count)]
 
     rows = [builder.gep(array(0).data, [start]) for start in cgutils.unpack_tuple(builder, arguments[1])]
     ahead, length = arguments[2], builder.extract_value(array(5).shape, 1)
@@ -66,8 +64,7 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     def sweep(lanes: int) -> None:
         vectors = Vectors(builder, scalar, lanes)
         weights = [
-            [vectors.splat(builder.load(builder.gep(row, [index(j)]))) for j in range(down_width)]
-            for row in left
+            [vectors.splat(builder.load(builder.gep(row, [index(j)]))) for j in range(down_width)] for row in left
         ]
         sums = [[cgutils.alloca_once_value(builder, vectors.zero) for _ in right] for _ in rows]
 

@@ -85,7 +85,9 @@ class Contraction:
         """This thread's buffer for the reduced samples: fresh memory would fault in page by page."""
         buffer = getattr(self._scratch, "buffer", None)
         if buffer is None or len(buffer) < count:
-            buffer = self._scratch.buffer = np.empty((count, self.matrices, self.left.shape[1], self.columns), self.left.dtype)
+            buffer = self._scratch.buffer = np.empty(
+                (count, self.matrices, self.left.shape[1], self.columns), self.left.dtype
+            )
         buffer[:count] = 0
         return buffer[:count]  # type: ignore[no-any-return]
 
@@ -151,9 +153,7 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
     def work(edges: Array) -> None:
         for left, down in parts:
             width = (0,) * min(len(down), MAX_WIDTH)
-            contract_tiles(
-                flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, ()
-            )
+            contract_tiles(flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, ())
         if x.is_floating_point():
             finite.append(all_finite(down[0, edges[0] : edges[-1]]))
 

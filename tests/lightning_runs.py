@@ -1,0 +1,66 @@
+"""Lightning runs that must not depend on the number of processes.
+
+python -m tests.lightning_runs STRATEGY FOLDER
+"""
+
+import sys
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch.utils.data import DataLoader, TensorDataset
+
+from islet_torch.lightning import ISLETClassifier, ISLETRegressor
+from tests.helpers import labels_for, problem
+
+X, Y, TRUTH = problem(701)
+
+
+def trainer(**options):
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return Trainer(**quiet | {"accelerator": "cpu", "max_epochs": 3} | options)
+
+
+def loader(*arrays, batch_size=50):
+    return DataLoader(TensorDataset(*arrays), batch_size)
+
+
+class Save(Callback):
+    def __init__(self, path):
+        self.path = path
+
+    def on_fit_end(self, trainer, module):
+        if trainer.is_global_zero:
+            metrics = {name: float(value) for name, value in trainer.callback_metrics.items()}
+            layer = module.layer
+            torch.save(
+                {
+                    "n": module.report.n_samples,
+                    "rank": layer.rank,
+                    "coefficient": layer.coefficient().detach(),
+                    **metrics,
+                },
+                self.path,
+            )
+
+
+def run_all(strategy, folder):
+    """Returns the test metrics of the fixed head. Neither 601 nor 7 samples divide by two."""
+    options = {"strategy": strategy, "devices": 1 if strategy == "auto" else 2, "precision": "bf16-mixed"}
+    labels, held_out = labels_for(Y), slice(601, 608)
+    fixed = ISLETClassifier(TRUTH.shape, "auto", max_rank=3)
+    runner = trainer(callbacks=Save(f"{folder}/fixed.pt"), **options)
+    runner.fit(fixed, loader(X[:601], labels[:601]), loader(X[held_out], labels[held_out]))
+    (tested,) = runner.test(fixed, loader(X[held_out], labels[held_out], batch_size=3), verbose=False)
+    tuned = ISLETRegressor(TRUTH.shape, "auto", max_rank=4, passes="auto", fine_tune=True)
+    trainer(callbacks=Save(f"{folder}/tuned.pt"), **options).fit(tuned, loader(X[:601], Y[:601]))
+    if runner.is_global_zero:
+        torch.save(tested | {"ranks": [fixed.layer.rank, tuned.layer.rank]}, f"{folder}/after.pt")
+
+
+if __name__ == "__main__":
+    run_all(*sys.argv[1:])

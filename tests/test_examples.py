@@ -1,0 +1,72 @@
+"""The examples, and the Python in the README and the manual."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, free_port, python
+
+
+@pytest.fixture
+def example(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *arguments])
+        return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+    return run
+
+
+def test_soop_on_a_folder_of_the_same_form(study, example):
+    Path("images").rename("masks")
+    for path in list(Path("masks").iterdir()):
+        path.rename(f"masks/bwsr{path.name[:3]}_lesion.nii.gz")
+    Path("participants.tsv").write_text(Path("participants.tsv").read_text().replace("score", "nihss"))
+    assert example("soop_nihss", ".")["r2"] > 0.2
+
+
+def test_the_stein_start_recovers_a_rank_one_design(example):
+    result = example("stein_rank_one")
+    assert result["error"](result["layer"].coefficient()) < 0.01
+
+
+def test_serology_is_within_three_points_of_logistic_regression(example, capsys):
+    example("serology")
+    ours, theirs = map(float, re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out))
+    assert ours > theirs - 0.03
+
+
+def test_a_fitted_head_starts_far_ahead(example):
+    result = example("cnn_head", "--epochs=1", "--seeds=1")
+    assert result["fitted"][0] > 0.9 > result["random"][1]
+
+
+def test_torchrun():
+    launch = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+    ]
+    printed = python(*launch, "examples/distributed.py")
+    assert "2,001 samples" in printed and float(printed.split()[-1]) < 0.01
+
+
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_from_top_to_bottom(page, study):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+    assert names.keys() & {"report", "result"}
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"

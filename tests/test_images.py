@@ -1,0 +1,124 @@
+"""Image files, and the simulation."""
+
+import gzip
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from islet_torch.data import NiftiDataset, SimulatedDataset
+from tests.helpers import AFFINE
+
+VOLUME = np.random.default_rng(0).integers(0, 300, (7, 6, 5)).astype(np.int16)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    nibabel.save(nibabel.Nifti1Image(VOLUME, AFFINE), "first.nii.gz")
+
+
+def saved(name, image):
+    nibabel.save(image, name)
+    return name
+
+
+def scaled():
+    image = nibabel.Nifti1Image(VOLUME / 7 - 3, AFFINE)
+    image.set_data_dtype(np.int16)
+    return saved("scaled.nii", image)
+
+
+def two_members():
+    content = gzip.decompress(Path("first.nii.gz").read_bytes())
+    Path("two.nii.gz").write_bytes(gzip.compress(content[:500]) + gzip.compress(content[500:]))
+    return "two.nii.gz"
+
+
+FILES = {
+    "nii": lambda: saved("a.nii", nibabel.Nifti1Image(VOLUME, AFFINE)),
+    "nifti2": lambda: saved("a.nii.gz", nibabel.Nifti2Image(VOLUME, AFFINE)),
+    "pair": lambda: saved("a.hdr", nibabel.Nifti1Pair(VOLUME, AFFINE)),
+    "analyze": lambda: saved("a.img", nibabel.AnalyzeImage(VOLUME, AFFINE)),
+    "mgh": lambda: saved("a.mgh", nibabel.MGHImage(VOLUME, AFFINE)),
+    "mgz": lambda: saved("a.mgz", nibabel.MGHImage(VOLUME.astype(np.float32), AFFINE)),
+    "big-endian": lambda: saved("a.nii", nibabel.Nifti1Image(VOLUME, AFFINE, nibabel.Nifti1Header(endianness=">"))),
+    "singleton": lambda: saved("a.nii", nibabel.Nifti1Image(VOLUME[..., None], AFFINE)),
+    "nan": lambda: saved("a.nii", nibabel.Nifti1Image(np.where(VOLUME > 99, VOLUME, np.nan), AFFINE)),
+    "scaled": scaled,
+    "two gzip members": two_members,
+}
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_formats_read_as_nibabel_reads_them(kind):
+    path = FILES[kind]()
+    expected, images = np.nan_to_num(nibabel.load(path).get_fdata()).squeeze(), NiftiDataset([path])
+    for found in (images[0][0], next(iter(images.loader()))[0][0]):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("turn", [[[0, -1], [1, 1], [2, 1]], [[2, 1], [0, -1], [1, 1]], [[1, -1], [2, -1], [0, 1]]])
+def test_another_orientation_is_reoriented(turn):
+    path = saved("turned.nii", nibabel.load("first.nii.gz").as_reoriented(np.array(turn)))
+    np.testing.assert_array_equal(NiftiDataset(["first.nii.gz", path])[1][0], VOLUME)
+
+
+def cut(name):
+    content = Path(saved(name, nibabel.Nifti1Image(VOLUME, AFFINE))).read_bytes()
+    Path(name).write_bytes(content[:-40])
+    return name
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: saved("bad.nii", nibabel.Nifti1Image(VOLUME[1:], AFFINE)), "another grid.*shape"),
+        (lambda: saved("bad.nii", nibabel.Nifti1Image(VOLUME, AFFINE * [1.5, 1, 1, 1])), "another grid.*voxel size"),
+        (lambda: saved("bad.nii", nibabel.Nifti1Image(VOLUME.astype(np.complex64), AFFINE)), "real numbers"),
+        (lambda: cut("bad.nii"), "truncated"),
+        (lambda: cut("bad.nii.gz"), "truncated"),
+        (lambda: "bad.nii", "does not exist"),
+    ],
+)
+def test_bad_files_are_refused_by_name_at_once(make, message):
+    with pytest.raises((ValueError, FileNotFoundError), match=rf"bad\.nii.*{message}"):
+        NiftiDataset(["first.nii.gz", make()])
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_mixed_types_keep_their_values_and_order_in_any_loader(workers):
+    small = saved("small.nii", nibabel.Nifti1Image((VOLUME % 2).astype(np.uint8), AFFINE))
+    images = NiftiDataset([small, "first.nii.gz"], [1.0, 2.0], [[3], [4]])
+    for loader in (DataLoader(images, 2, num_workers=workers), images.loader(num_workers=workers)):
+        ((x, y, covariates),) = loader
+        np.testing.assert_array_equal(x, [VOLUME % 2, VOLUME])
+        assert (x.dtype, x.stride(1), y.tolist(), covariates.tolist()) == (torch.int16, 1, [1, 2], [[3], [4]])
+
+
+def test_the_map_of_a_masked_and_downsampled_fit_predicts_from_the_raw_voxels():
+    mask = saved("mask.nii", nibabel.Nifti1Image((VOLUME % 3 > 0).astype(np.uint8), AFFINE))
+    images = NiftiDataset(["first.nii.gz"], mask=mask, downsample=2)
+    blocks = np.pad(VOLUME * (VOLUME % 3 > 0), [(0, 1), (0, 0), (0, 1)]).reshape(4, 2, 3, 2, 3, 2)
+    np.testing.assert_allclose(images[0][0], blocks.mean((1, 3, 5)))
+    coefficient = torch.randn(2, *images.shape)
+    image = images.to_image(coefficient)
+    np.testing.assert_allclose(
+        np.tensordot(VOLUME, image.get_fdata(), 3), coefficient.flatten(1) @ images[0][0].flatten(), rtol=1e-4
+    )
+    np.testing.assert_array_equal(image.affine, AFFINE)
+
+
+def test_the_simulation_regenerates_its_samples_and_has_its_stated_law():
+    options = {"noise_std": 2, "correlation": 0.7, "active_rows": 3}
+    data = SimulatedDataset(3000, (5, 4), 2, **options)
+    x, y = data.tensors()
+    assert torch.equal(x[7], SimulatedDataset(5, (5, 4), 2, first=5, **options)[2][0])
+    assert torch.linalg.matrix_rank(data.coefficient) == 2 and data.coefficient.any(1).sum() == 3
+    assert float((y - x.flatten(1) @ data.coefficient.flatten()).std()) == pytest.approx(2, rel=0.05)
+    assert [float((x[:, 2, 2] * each).mean()) for each in (x[:, 2, 2], x[:, 1, 2], x[:, 2, 0])] == pytest.approx(
+        [1, 0.7, 0.49], abs=0.07
+    )

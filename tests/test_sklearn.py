@@ -1,0 +1,55 @@
+"""The scikit-learn estimators."""
+
+import pickle
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from islet_torch.sklearn import ISLETClassifier, ISLETRegressor
+from tests.helpers import distance, problem
+
+X, Y, TRUTH = (each.numpy() for each in problem())
+
+
+@pytest.mark.parametrize("y", [Y + 3, np.stack([Y + 3, -Y], 1)])
+def test_coefficients_reproduce_the_predictions(y):
+    model = ISLETRegressor(2, passes="auto").fit(X, y)
+    assert distance(model.coef_ if y.ndim == 1 else model.coef_[0], TRUTH) < 0.03
+    assert (
+        distance(
+            np.inner(X.reshape(600, -1), model.coef_.reshape(*y.shape[1:], -1)) + model.intercept_, model.predict(X)
+        )
+        < 1e-5
+    )
+    assert np.array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+
+
+def test_a_pipeline_of_flat_rows_in_a_grid_search():
+    pipeline = make_pipeline(StandardScaler(), ISLETRegressor(shape=X.shape[1:]))
+    search = GridSearchCV(pipeline, {"isletregressor__rank": [1, 2]}, cv=3).fit(X.reshape(600, -1), Y)
+    assert search.best_params_ == {"isletregressor__rank": 2} and search.best_score_ > 0.9
+
+
+@pytest.mark.parametrize("names", [["no", "yes"], ["a", "b", "c"]])
+def test_a_classifier_takes_any_labels(names):
+    labels = np.array(names)[np.digitize(Y, np.quantile(Y, np.arange(1, len(names)) / len(names)))]
+    model = clone(ISLETClassifier(2, class_weight={names[0]: 1.1})).fit(X, labels)
+    chances = model.predict_proba(X)
+    assert list(model.classes_) == names and chances.shape == (600, len(names))
+    assert model.coef_.shape == (1 if len(names) == 2 else 3, *X.shape[1:])
+    np.testing.assert_allclose(chances.sum(1), 1, rtol=1e-5)
+    assert model.score(X, labels) > 0.8
+
+
+def test_mistakes_are_named():
+    with pytest.raises(NotFittedError):
+        ISLETRegressor().predict(X)
+    with pytest.raises(ValueError, match="shape="):
+        ISLETRegressor().fit(X.reshape(600, -1), Y)
+    with pytest.raises(ValueError, match="NaN"):
+        ISLETRegressor().fit(X, Y).predict(X * np.nan)

@@ -1,0 +1,135 @@
+"""Tables as people save them."""
+
+from pathlib import Path
+
+import openpyxl
+import pytest
+
+from islet_torch.data.participants import TableRules, read_participants
+
+ROWS = [
+    ["subject_id", "age", "site", "score"],
+    ["001", "61.5", "Zürich", "3"],
+    ["002", "48", "Bern", "0"],
+    ["010", "70.25", "zürich", "5"],
+    ["011", "n/a", "Bern", "1"],
+    ["012", "55", "Bern", "2"],
+]
+
+
+@pytest.fixture(autouse=True)
+def images(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("001", "002", "010", "011", "013"):
+        Path(f"{name}.nii").touch()
+
+
+def text(delimiter=",", rows=ROWS):
+    return "\n".join(delimiter.join(row) for row in rows) + "\n"
+
+
+def read(content, known=None, labelled=True, **rules):
+    Path("table").write_bytes(content if isinstance(content, bytes) else content.encode())
+    rules = TableRules(**{"target": ["score"], "covariates": ["age", "site"]} | rules)
+    return read_participants("table", "{subject_id}.nii", rules, known, labelled)
+
+
+def workbook():
+    book = openpyxl.Workbook()
+    book.active.append(["Read me first"])
+    sheet = book.create_sheet()
+    for row in (["Title"], [], ROWS[0]):
+        sheet.append(row)
+    for name, age, site, score in ROWS[1:]:
+        sheet.append([int(name), None if age == "n/a" else float(age), site, int(score)])
+        sheet.cell(sheet.max_row, 1).number_format = "000"
+    book.save("book.xlsx")
+    return Path("book.xlsx").read_bytes()
+
+
+SAVED = {
+    "csv": text,
+    "tsv": lambda: text("\t"),
+    "byte-order mark": lambda: text().encode("utf-8-sig"),
+    "utf-16": lambda: text("\t").encode("utf-16"),
+    "utf-16 unmarked": lambda: text().encode("utf-16-be"),
+    "windows": lambda: text().replace("\n", "\r\n").encode("cp1252"),
+    "old mac": lambda: text().replace("\n", "\r"),
+    "decimal commas": lambda: text(";").replace(".", ","),
+    "title and empty rows": lambda: "Stroke study, 2024\n\n" + text().replace("\n002", "\n,,,\n\n002"),
+    "names": lambda: text(" , ").replace("subject_id", " Subject ID").replace("age", "AGE"),
+    "quoted": lambda: text(rows=[[f'"{cell}"' for cell in row] for row in ROWS]),
+    "xlsx": workbook,
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_every_form_reads_the_same(form):
+    subjects = read(SAVED[form]())
+    assert subjects.ids == {"subject_id": ["001", "002", "010"]} and subjects.y.tolist() == [3, 0, 5]
+    assert subjects.covariates.tolist() == [[61.5, 1], [48, 0], [70.25, 1]]
+    assert subjects.covariate_names == ["age", "site=zürich"]
+    assert {reason: rows[0][:3] for reason, rows in subjects.dropped.items()} == {
+        "no image": "012",
+        "no value for age": "011",
+    }
+
+
+def test_a_capped_value_is_read_as_its_bound_and_reported():
+    subjects = read(text().replace(",48,", ",89+,"))
+    assert subjects.covariates[1, 0] == 89
+    assert "'89+' in column 'age' (line 3" in subjects.summary()[-1] and "--replace" in subjects.summary()[-1]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message", "remedy", "ages"),
+    [
+        (",48,", ",old,", "'old' in column 'age' .line 3.*--replace", {"replace": {"old": "92"}}, [61.5, 92, 70.25]),
+        (",48,", ",-999,", "'-999' in column 'age' .line 3.*--missing", {"missing": ["-999"]}, [61.5, 70.25]),
+        (",48,", ",999.0,", "code for a missing value", {"replace": {"999.0": "999.0"}}, [61.5, 999, 70.25]),
+        ("002", "001", "'001' stands on lines 2, 3.*--duplicates", {"duplicates": "first"}, [61.5, 70.25]),
+        ("002", "001", "--duplicates drop", {"duplicates": "drop"}, [70.25]),
+    ],
+)
+def test_doubtful_cells_say_where_they_are_and_which_option_helps(old, new, message, remedy, ages):
+    with pytest.raises(ValueError, match=message):
+        read(text().replace(old, new))
+    assert read(text().replace(old, new), **remedy).covariates[:, 0].tolist() == ages
+
+
+def test_an_ambiguous_comma_is_not_guessed():
+    table = "subject_id\tscore\n001\t1,234\n002\t2,500\n"
+    with pytest.raises(ValueError, match="--decimal"):
+        read(table, covariates=[])
+    assert [read(table, covariates=[], decimal=mark).y[0] for mark in ",."] == [1.234, 1234]
+
+
+@pytest.mark.parametrize(
+    ("content", "rules", "message"),
+    [
+        (text(), {"target": ["scor"]}, "did you mean 'score'"),
+        (text(), {"positive": ["9"]}, "only one class"),
+        (text(), {"covariates": ["Score"]}, "named twice"),
+        (text().replace("61.5", "61,5"), {}, "line 2.*more cells"),
+        (text().replace("Bern", '"Bern', 1), {}, "line 3.*quote"),
+        (text().replace("site", "age"), {"covariates": ["age"]}, "2 columns named"),
+        (text().replace("\n0", "\nsub-0"), {}, r"the first would be sub-001\.nii"),
+        ("", {}, "empty"),
+    ],
+)
+def test_mistakes_are_named(content, rules, message):
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        read(content, **rules)
+
+
+def test_targets_become_classes():
+    assert read(text(), positive=["3.0", "4", "5"]).y.tolist() == [1, 0, 1]
+    assert read(text(), categorical=["score"]).classes == ["0", "3", "5"]
+    assert read(text(), target=["score", "age"], covariates=[]).y.shape == (3, 2)
+
+
+def test_a_saved_encoding_reads_new_subjects_without_labels():
+    levels = read(text()).levels
+    assert read("site,subject_id,age\nZÜRICH,013,40\n", levels, labelled=False).covariates.tolist() == [[40, 1]]
+    with pytest.raises(ValueError, match=r"'Basel'.*line 2.*bern, zürich"):
+        read("site,subject_id,age\nBasel,013,40\n", levels, labelled=False)
