@@ -23,7 +23,8 @@ def stream(n: int, size: int, rank: int, batch_size: int) -> dict[str, float]:
     small = torch.randn(300, 8, 8, 8)
     ISLETLayer(small.shape[1:], rank).fit(small, small.sum((1, 2, 3)), backend="fused")
     layer = ISLETLayer(data.shape, rank)
-    # A given start keeps the arms, which a short run with fewer samples than coefficients would skip.
+    # With fewer samples than coefficients a fit skips the arms, unless it probes other data. A short
+    # run must do the work of a long one, so it names its own loader as that other data.
     short = n < sketch_size(data.shape, layer.rank, 1)
     loader = DataLoader(data, batch_size)
     seconds, _ = timed(layer.fit, loader, **{"probe_data": loader} if short else {})

@@ -51,6 +51,4 @@ for epoch, (ours, theirs) in enumerate(zip(fitted, random, strict=True)):
 caught_up = (random >= fitted[0]).nonzero()
 when = f"reaches that at epoch {int(caught_up[0])}" if len(caught_up) else "never reaches that"
 print(f"Before any training the fitted head scores {fitted[0]:.3f}; the random start {when}.")
-print(
-    f"After the last epoch the fitted start is {'ahead' if fitted[-1] >= random[-1] else 'behind'} by {abs(fitted[-1] - random[-1]):.3f}."
-)
+print(f"After the last epoch, the fitted start's accuracy less the random start's is {fitted[-1] - random[-1]:+.3f}.")

@@ -15,11 +15,11 @@ from islet_torch.fitting.report import FitReport
 from islet_torch.fitting.session import Job, fit_all, partition_for
 from islet_torch.fitting.sources import Keys, Slices, Source, as_tensor
 from islet_torch.fitting.team import Team
+from islet_torch.interop import read_tensorly, write_tensorly
 from islet_torch.sketching.layout import permute_modes
 from islet_torch.sketching.moments import Columns
 from islet_torch.state import FORMAT_VERSION, check_version, resize, write
-from islet_torch.tucker.algebra import Tucker, expand, project
-from islet_torch.tucker.hooi import truncate
+from islet_torch.tucker.algebra import expand, project
 from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
 
 
@@ -236,13 +236,7 @@ class ISLETLayer(nn.Module):
 
         With ``out_features``, mode 0 indexes the outputs and has the identity as its factor.
         """
-        import tensorly
-
-        parts = [self.core, *self._factors()]
-        if self.out_features is not None:
-            parts.insert(1, torch.eye(self.out_features).to(self.core))
-        core, *factors = (tensorly.tensor(part.detach().cpu().to(self._model().dtype).numpy().copy()) for part in parts)
-        return tensorly.tucker_tensor.TuckerTensor((core, factors))
+        return write_tensorly(self.core, self._factors())
 
     @classmethod
     def from_tensorly(
@@ -252,22 +246,15 @@ class ISLETLayer(nn.Module):
 
         With ``has_outputs``, mode 0 indexes the outputs. The intercept and covariates start at zero.
         """
-        given, given_factors = tucker
-        core = as_tensor(given, "the core")
-        dtype = core.dtype if core.is_floating_point() else torch.get_default_dtype()
-        core, factors = core.to(dtype), [as_tensor(factor, "a factor").to(dtype) for factor in given_factors]
-        if [tuple(factor.shape[1:]) for factor in factors] != [(r,) for r in core.shape]:
-            shapes = [tuple(factor.shape) for factor in factors]
-            raise ValueError(f"a core of shape {tuple(core.shape)} does not match factors of shapes {shapes}")
-        core = torch.tensordot(factors.pop(0), core, 1) if has_outputs else core[None]
-        shape = [len(factor) for factor in factors]
-        rank = feasible_rank(core.shape[1:], shape, len(core))
-        exact = Tucker(core, factors)
-        # TensorLy allows a core larger than any Tucker rank; a smaller one holds the same tensor.
-        exact = exact if rank == exact.rank else truncate(Tucker(core.double(), [f.double() for f in factors]), rank)
-        outputs = len(core) if has_outputs else None
+        exact = read_tensorly(tucker, has_outputs)
         layer = cls(
-            shape, rank, n_covariates=n_covariates, bias=bias, out_features=outputs, device=core.device, dtype=dtype
+            [len(factor) for factor in exact.factors],
+            exact.rank,
+            n_covariates=n_covariates,
+            bias=bias,
+            out_features=len(exact.core) if has_outputs else None,
+            device=exact.core.device,
+            dtype=exact.core.dtype,
         )
         write([(layer.core, exact.core.reshape(layer.core.shape)), *zip(layer.factors, exact.factors, strict=True)])
         return layer
@@ -315,7 +302,7 @@ class ISLETLayer(nn.Module):
         check_version(int(state_dict.get(prefix + "format_version", FORMAT_VERSION)))
         core = state_dict.get(prefix + "core")
         if self._auto_rank and core is not None:
-            factors = [state_dict.get(f"{prefix}factors.{mode}") for mode in range(len(self.shape))]
+            factors: list[Any] = [state_dict.get(f"{prefix}factors.{mode}") for mode in range(len(self.shape))]
             lead, rank = core.shape[: -len(self.shape)], core.shape[-len(self.shape) :]
             shapes = [getattr(factor, "shape", None) for factor in factors]
             if lead == self.core.shape[: -len(self.shape)] and shapes == list(zip(self.shape, rank, strict=False)):

@@ -9,7 +9,8 @@ FORMAT_VERSION = 1
 def check_version(version: int) -> None:
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"this state was saved in format {version}, but this release reads up to {FORMAT_VERSION}: upgrade islet-torch"
+            f"this state was saved in format {version}, but this release reads up to {FORMAT_VERSION}: "
+            "upgrade islet-torch"
         )
 
 

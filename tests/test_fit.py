@@ -182,12 +182,3 @@ def test_importing_and_a_small_fit_load_no_heavy_library():
         "print([name for name in ('numba', 'lightning', 'pandas', 'nibabel') if name in sys.modules])"
     )
     assert python("-c", code).strip() == "[]"
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("options", [{}, {"passes": "auto", "whiten": True}, {"family": "binomial"}])
-def test_a_gpu_matches_the_cpu(options):
-    x, y, _ = problem()
-    y = (y > 0).float() if "family" in options else y
-    layer, _ = fitted(x, y, form={"device": "cuda"}, **options)
-    assert distance(layer.cpu(), fitted(x, y, **options)[0]) < 1e-3

@@ -77,7 +77,8 @@ class _CLI(LightningCLI):
         if "n_classes" in arguments:
             if form.n_classes is None:
                 raise ValueError(
-                    "ISLETClassifier needs classes, but the target holds numbers: set data.positive or data.categorical, or use ISLETRegressor"
+                    "ISLETClassifier needs classes, but the target holds numbers: "
+                    "set data.positive or data.categorical, or use ISLETRegressor"
                 )
             arguments.n_classes = form.n_classes
         elif form.n_classes and isinstance(self.datamodule, modules.TableDataModule):
@@ -102,7 +103,8 @@ class _CLI(LightningCLI):
     def predict(self, **arguments: Any) -> None:
         out = Path(self.config.predict.out)
         with staged(out.parent, [out.name], self.config.predict.overwrite) as folder:
-            batches: Any = self.trainer.predict(**arguments | {"return_predictions": True})
+            arguments["return_predictions"] = True
+            batches: Any = self.trainer.predict(**arguments)
             values, encoding = torch.cat(batches), self.model.encoding or {}
             count = self.model.hparams.get("n_classes")
             classes = count and (encoding.get("classes") or [str(label) for label in range(count)])

@@ -13,13 +13,15 @@ MISSING_CODE = re.compile(r"-1|-[789]|-?(77+|88+|99+[78]?)")
 BOUND = re.compile(r"(?:[<>]=?|[≤≥])\s*(.+)|(.+?)\s*\+")
 NUMBER_LIKE = re.compile(r"[<>≤≥=~$€£(']*\s*[-+\u2212]?[.,]?\d")
 MAX_LEVELS = 20
+# Full-width forms, and the typographic minus, as ASCII.
+PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
 
 Cells = dict[int, str]
 
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
     """The number that ``text`` spells with this decimal mark and optional groups of three digits."""
-    text, mark = text.replace("\u2212", "-"), re.escape(decimal)
+    text, mark = text.translate(PLAIN), re.escape(decimal)
     group = "[" + {".": ",", ",": "."}[decimal] + " '\u00a0\u202f\u2019]"
     if not re.fullmatch(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d{{1,2}})?", text
@@ -121,7 +123,8 @@ class ColumnReader:
         for text in cells.values():
             if parse_number(text, ".") != parse_number(text, ",") and ("," in text or self.table.delimiter == ";"):
                 raise ValueError(
-                    f"{self._where(name, cells, text)} has a mark that may set off decimals or thousands: say which with --decimal"
+                    f"{self._where(name, cells, text)} has a mark that may set off decimals or thousands: "
+                    "say which with --decimal"
                 )
         return "."
 

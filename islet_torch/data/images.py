@@ -33,6 +33,10 @@ class Grid:
 class ImageFile:
     """One image whose header has been read and checked against a grid (by default its own)."""
 
+    _file: str
+    _offset: int
+    _stored: np.dtype[Any]
+
     def __init__(self, path: str | os.PathLike[str], grid: Grid | None = None) -> None:
         self.path = os.fspath(path)
         if not os.path.isfile(self.path):

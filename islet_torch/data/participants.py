@@ -173,7 +173,11 @@ def _resolve_duplicates(rows: _Rows, table: Table, policy: str) -> None:
 def _find_images(rows: _Rows, table: Table, pattern: str) -> Cells:
     """The images that exist, below the working folder or else below the table's."""
     pattern = os.path.expanduser(pattern)
-    wanted = {line: FIELD.sub(lambda match, line=line: rows.ids[match[1]][line], pattern) for line in rows.lines}  # type: ignore[misc]
+
+    def filled(line: int) -> str:
+        return FIELD.sub(lambda match: rows.ids[match[1]][line], pattern)
+
+    wanted = {line: filled(line) for line in rows.lines}
     if not wanted:
         raise ValueError(f"{table.path} has no rows with an id below its header")
     for folder in ("", os.path.dirname(table.path)):
@@ -201,8 +205,9 @@ def _read_column(
     for line, category in categories.items():
         if category not in known:
             raise ValueError(
-                f"{cells[line]!r} in column {name!r} (line {line} of {reader.table.path}) is not among the categories that the "
-                f"model was fitted with ({', '.join(known)}): map it to one with --replace, or drop its rows with --missing"
+                f"{cells[line]!r} in column {name!r} (line {line} of {reader.table.path}) is not among the "
+                f"categories that the model was fitted with ({', '.join(known)}): "
+                "map it to one with --replace, or drop its rows with --missing"
             )
     return categories
 
@@ -220,7 +225,8 @@ def _targets(
             raise ValueError(f"--positive {' '.join(positive)} leaves only one class: column {name!r} holds {present}")
         if fitting and wanted - set(texts):
             reader.table.notes.append(
-                f"no subject has {', '.join(sorted(wanted - set(texts)))} in column {name!r}, though --positive names it"
+                f"no subject has {', '.join(sorted(wanted - set(texts)))} in column {name!r}, "
+                "though --positive names it"
             )
         return torch.tensor([text in wanted for text in texts]).long(), ["negative", "positive"]
     if len(columns) == 1 and categories:

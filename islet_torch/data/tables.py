@@ -117,18 +117,18 @@ def _clean(cell: str) -> str:
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
+def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
+    """Whether a quoted cell runs on over what looks like a whole row, which would then go missing."""
+    later_lines = cell.split("\n")[1:]
+    return width > 1 and any(line.count(delimiter) >= width - 1 for line in later_lines)
+
+
 def _split(name: str, text: str, delimiter: str) -> Lines:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     lines, start = [], 1
     try:
         for cells in reader:
-            # A stray quote swallows the rows after it, which would then be missing without a word.
-            if any(
-                cell.count("\n") > 0
-                and all(part.count(delimiter) >= max(1, len(cells) - 1) for part in cell.split("\n")[1:2])
-                and len(cells) > 1
-                for cell in cells
-            ):
+            if any(_swallows_rows(cell, delimiter, len(cells)) for cell in cells):
                 raise csv.Error("a quote is opened and not closed")
             if any(cleaned := [_clean(cell) for cell in cells]):
                 lines.append((start, cleaned))

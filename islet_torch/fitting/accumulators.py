@@ -96,7 +96,9 @@ class SketchAccumulator:
         if self._residuals is not None and self._core is not None:
             scalars, (body, outputs) = batch.scalars.clone(), self._core.shape
             scalars[chosen, -outputs:] -= sketches[:, :body].to(scalars.device).double() @ self._core
-            self._residuals.add(replace(batch, scalars=scalars), self._first[groups])
+            self._residuals.add(
+                replace(batch, scalars=scalars), self._first[groups.to(scalars.device, non_blocking=scalars.is_cuda)]
+            )
         self._waiting.append((batch.scalars[chosen], sketches, groups[chosen]))
         self._count += len(sketches)
         if self._count >= GRAM_ROWS:

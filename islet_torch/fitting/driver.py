@@ -31,7 +31,7 @@ DATA, PROBE_DATA = 0, 1
 
 @dataclass(frozen=True)
 class Fit:
-    """A fitted model in raw units: a balanced tensor, ``bias`` (outputs,), ``covariate_weight`` (outputs, covariates)."""
+    """A model in raw units: a balanced tensor, ``bias`` (outputs,), ``covariate_weight`` (outputs, covariates)."""
 
     tucker: Tucker
     bias: Tensor

@@ -32,7 +32,10 @@ def fingerprints(x: Tensor, scalars: Tensor) -> Tensor:
         bits = piece.float().view(torch.int32)
         slices = bits.sum(list(range(2, x.ndim)), dtype=torch.int32) if x.ndim > 2 else bits
         keys.append(_mix(slices.reshape(len(piece), -1).long()))
-    return (torch.cat(keys).to(scalars.device) + _mix(scalars.float().view(torch.int32).long())) % PRIME
+    return (
+        torch.cat(keys).to(scalars.device, non_blocking=scalars.is_cuda)
+        + _mix(scalars.float().view(torch.int32).long())
+    ) % PRIME
 
 
 @dataclass(frozen=True, eq=False)

@@ -141,12 +141,13 @@ class Procedure:
         else:
             self.answer = self._body_answer(panel, offer)
             self._best = offer, self.answer
-            checkable = determined and options.family == "gaussian" and self._ranks.settled and not panel.held_out
+            least_squares = options.family == "gaussian"
+            checkable = determined and least_squares and self._ranks.settled and not panel.held_out
+            # With ridge=0 the paper's regression is solved in any case, so that a singular one is reported.
+            needed = self._regular or checkable or not self.finished or (least_squares and options.ridge == 0)
             if not options.sparse_refit:
                 self.answer = Answer(papers_estimate(panel.main, body.main, options), body.main, "cross")
-            elif design and (
-                self._regular or checkable or not self.finished or (options.ridge == 0 and options.family == "gaussian")
-            ):
+            elif design and needed:
                 self._step(panel, body, design, residual, checkable)
 
         main, held_out = offer.main, nan if offer.held_out is None else float(offer.held_out.mean())
@@ -200,20 +201,19 @@ class Procedure:
         self._estimates = [step.lift(self._ranks.sketched, "never", self._share)[0] for step in self._steps]
 
     def _step(self, panel: Panel, body: Verdict, design: Design, residual: Probe | None, checkable: bool) -> None:
-        """Regress on the arms too. Take the lift as the answer if it can be trusted, and as the next directions."""
+        """Regress on the arms too. Take the lift as the answer if it can be trusted, and as the next directions.
+
+        A step is ``checkable`` if the Gram matrix alone can show it to be safe on a correlated design.
+        """
         options, ranks = self.options, self._ranks
         starts = list(zip(panel.problems, body.solutions, strict=True))
         subspaces = [selected_subspace(problem, start, options) for problem, start in starts]
-        self._share, self._steps = (
-            1.0,
-            [
-                Step(problem, start, solution, rows_above_noise(problem, solution, options))
-                for (problem, start), solution in zip(
-                    starts, panel.fit(subspaces, options.ridge).solutions, strict=True
-                )
-            ],
-        )
-        step = self._steps[0]
+        solutions = panel.fit(subspaces, options.ridge).solutions
+        self._steps = [
+            Step(problem, start, solution, rows_above_noise(problem, solution, options))
+            for (problem, start), solution in zip(starts, solutions, strict=True)
+        ]
+        step, self._share = self._steps[0], 1.0
         # A small gain proves little at the first directions, which were fitted to this same data, or
         # before the residuals have had their one chance to reveal a component that those missed.
         gain = step.gain if self._passes > (2 if residual is None else 3) else inf

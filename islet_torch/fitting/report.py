@@ -69,7 +69,8 @@ class FitReport:
 
     def __str__(self) -> str:
         lines = [
-            f"ISLET fit of {self.n_samples:,} samples in {self.passes} pass{'es' * (self.passes > 1)}, rank {self.rank}",
+            f"ISLET fit of {self.n_samples:,} samples in {self.passes} pass{'es' * (self.passes > 1)}, "
+            f"rank {self.rank}",
             f"answer: {ANSWERS[self.answer]}",
             f"noise level: {_number(self.noise_std)}, penalty: {_number(self.ridge)}",
             *(f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}" for mode, rows in self.support.items()),

@@ -142,7 +142,7 @@ def _dataset_length(data: Any) -> int | None:
 class Slices:
     """Batches cut from arrays, which costs nothing where collating would copy every sample."""
 
-    def __init__(self, x: Any, y: Any, covariates: Any = None, for_backbone: bool = False) -> None:
+    def __init__(self, x: Any, y: Any, covariates: Any = None, *, for_backbone: bool = False) -> None:
         if not hasattr(x, "shape"):
             if not isinstance(x, list | tuple):
                 raise TypeError(

@@ -72,7 +72,7 @@ class Stream:
 
     def peek(self) -> Origin | None:
         """Propose an origin from the first two samples, which the next pass still receives."""
-        rest, head = self._checked(), []
+        rest, head = self._checked(), list[tuple[Batch, Tensor]]()
         for item in rest:
             if head or len(item[0].x) >= 2:
                 head.append(item)

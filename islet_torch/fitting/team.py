@@ -61,7 +61,7 @@ class Team:
         """Run ``procedure`` on the leader while the others serve its requests to their ``worker``."""
         self._worker = worker
         try:
-            return self._direct(procedure) if self.index == 0 else self._serve()  # type: ignore[no-any-return]
+            return self._direct(procedure) if self.index == 0 else self._serve()
         finally:
             self._worker = None
 

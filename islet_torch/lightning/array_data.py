@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from islet_torch.data.images import Array
 from islet_torch.data.loading import default_batch_size, index_loader
 from islet_torch.data.splits import strata_of
 from islet_torch.fitting.sources import as_tensor
-from islet_torch.lightning.data_module import BaseDataModule, Form, checked_fractions, digest
+from islet_torch.lightning.data_module import BaseDataModule, Form, Split, digest
 
 
 class ArrayDataModule(BaseDataModule):
@@ -48,7 +49,7 @@ class ArrayDataModule(BaseDataModule):
         super().__init__(batch_size, num_workers)
         self._path = None if path is None else os.fspath(path)
         self._names = [os.fspath(name) for name in (x, y, covariates) if name is not None]
-        self._fractions, self._seed = checked_fractions(validation_fraction, test_fraction), seed
+        self._split = Split(validation_fraction, test_fraction, seed)
         self._loaded: dict[str, Array] = {}
 
     @property
@@ -90,7 +91,7 @@ class ArrayDataModule(BaseDataModule):
         indices, y = list(range(len(arrays[0]))), arrays[1]
         if part != "predict" and "{split}" not in self._names[0]:
             strata = strata_of(y, classes=len(np.unique(y)) <= len(y) // 10)
-            indices = self._split(part, digest(y.tolist()), strata, None, self._fractions, self._seed)
+            indices = self._indices(part, self._split, digest(y.tolist()), strata, None)
         return index_loader(
             partial(_rows, arrays), indices, self.batch_size or default_batch_size(arrays[0][:1].nbytes), **options
         )
@@ -101,8 +102,7 @@ class ArrayDataModule(BaseDataModule):
             "path": self._path and os.path.abspath(self._path),
             **dict(zip(("x", "y", "covariates"), names, strict=False)),
         }
-        split = {"validation_fraction": self._fractions[0], "test_fraction": self._fractions[1], "seed": self._seed}
-        return {"arguments": arguments | split, "samples": digest(self._arrays("train")[1].tolist())}
+        return {"arguments": arguments | asdict(self._split), "samples": digest(self._arrays("train")[1].tolist())}
 
 
 def _rows(arrays: Sequence[Array], indices: Sequence[int]) -> tuple[Tensor, ...]:

@@ -1,8 +1,8 @@
 """What the data modules share: seeded splits, and what a model needs to know of the data."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from hashlib import sha256
 from typing import Any
 
@@ -24,6 +24,27 @@ class Form:
     n_covariates: int = 0
     out_features: int | None = None
     n_classes: int | None = None
+
+
+@dataclass(frozen=True)
+class Split:
+    validation_fraction: float
+    test_fraction: float
+    seed: int
+
+    def __post_init__(self) -> None:
+        fractions = self.validation_fraction, self.test_fraction
+        if min(fractions) < 0 or sum(fractions) >= 1:
+            raise ValueError(
+                f"validation_fraction and test_fraction must be 0 or more and sum to less than 1; got {fractions}"
+            )
+
+
+def plain(settings: dict[str, Any]) -> Any:
+    """Settings in the types that load with ``weights_only=True``, which refuses NumPy values and ranges."""
+    return json.loads(
+        json.dumps(settings, default=lambda value: value.tolist() if hasattr(value, "tolist") else list(value))
+    )
 
 
 def digest(values: Any) -> str:
@@ -50,12 +71,12 @@ class BaseDataModule(LightningDataModule, ABC):
 
     @abstractmethod
     def _settings(self) -> dict[str, Any]:
-        """What a checkpoint keeps of the data, in plain types. Its "arguments" build this module again."""
+        """What a checkpoint keeps of the data. Its "arguments" build this module again."""
 
     @property
     def encoding(self) -> dict[str, Any]:
         """How the data was read. The model saves it, and reads later data in the same way."""
-        return {"data_module": type(self).__name__, **self._settings()}
+        return {"data_module": type(self).__name__, **plain(self._settings())}
 
     @property
     def _model_encoding(self) -> dict[str, Any] | None:
@@ -80,26 +101,20 @@ class BaseDataModule(LightningDataModule, ABC):
     def predict_dataloader(self) -> DataLoader[Any]:
         return self._loader("predict", num_workers=self.num_workers)
 
-    def _split(
-        self, part: str, samples: str, strata: Indices, groups: Any, fractions: Sequence[float], seed: int
-    ) -> list[int]:
-        """The indices in one part. Samples other than those that the model was fitted on are all evaluated."""
+    def _indices(self, part: str, split: Split, samples: str, strata: Indices, groups: Any) -> list[int]:
+        """The samples in one part.
+
+        A fitted model's own samples are split as they were for its fit. Others are all evaluated.
+        """
         known, fitting = self._model_encoding, self.trainer is None or self.trainer.state.fn == "fit"
-        if known and known["samples"] != samples and not fitting:
-            rank_zero_warn(
-                f"these are not the samples that the model's data was split from, so all {len(strata)} are evaluated"
-            )
+        if known and known["samples"] == samples:
+            split = Split(**{name: known["arguments"][name] for name in asdict(split)})
+        elif known and not fitting:
+            rank_zero_warn(f"these are not the samples that were split for the fit, so all {len(strata)} are evaluated")
             return list(range(len(strata)))
-        parts = assign(strata, [1 - sum(fractions), *fractions], groups, np.random.default_rng(seed))
+        shares = [1 - split.validation_fraction - split.test_fraction, split.validation_fraction, split.test_fraction]
+        parts = assign(strata, shares, groups, np.random.default_rng(split.seed))
         return [int(index) for index in np.flatnonzero(parts == PARTS.index(part))]
-
-
-def checked_fractions(validation: float, test: float) -> tuple[float, float]:
-    if min(validation, test) < 0 or validation + test >= 1:
-        raise ValueError(
-            f"validation_fraction and test_fraction must be 0 or more and sum to less than 1; got {validation} and {test}"
-        )
-    return validation, test
 
 
 def _not_empty(loader: DataLoader[Any], part: str) -> DataLoader[Any]:

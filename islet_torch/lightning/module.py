@@ -1,6 +1,5 @@
 """What the regression and classification modules share: the passes, then an ordinary training loop."""
 
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import deepcopy
@@ -17,6 +16,7 @@ from islet_torch.fitting.report import FitReport
 from islet_torch.fitting.sources import as_tensor, backbone_input, unpack, unpadded_length
 from islet_torch.layer import ISLETLayer
 from islet_torch.lightning.dashboard import log_fit
+from islet_torch.lightning.data_module import plain
 from islet_torch.lightning.fine_tuning import calibrate, padded_state
 from islet_torch.lightning.loaders import training_batches
 from islet_torch.state import FORMAT_VERSION, check_version
@@ -74,12 +74,7 @@ class ISLETModule(LightningModule, ABC):
         if train_backbone and backbone is None:
             raise ValueError("train_backbone=True needs a backbone")
         self.save_hyperparameters(ignore=["backbone"])
-        # Checkpoints are loaded with weights_only=True, which refuses NumPy values and ranges.
-        self.hparams.update(
-            json.loads(
-                json.dumps(dict(self.hparams), default=lambda v: v.tolist() if hasattr(v, "tolist") else list(v))
-            )
-        )
+        self.hparams.update(plain(dict(self.hparams)))
         self.backbone = backbone if backbone is None or train_backbone else backbone.requires_grad_(False).eval()
         self.report: FitReport | None = None
         self.encoding: dict[str, Any] | None = None
@@ -155,7 +150,9 @@ class ISLETModule(LightningModule, ABC):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         # Frozen parameters are listed too, so that a fixed run's checkpoint can be resumed to fine-tune.
         rest = [self.anchor, *([] if self.backbone is None else self.backbone.parameters())]
-        head = [{"params": [parameter], "lr": 0.0, "eps": 1e-18, "unit": None} for parameter in self.layer.parameters()]
+        head: list[dict[str, Any]] = [
+            {"params": [parameter], "lr": 0.0, "eps": 1e-18, "unit": None} for parameter in self.layer.parameters()
+        ]
         return torch.optim.Adam([{"params": rest}, *head])
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -212,7 +209,7 @@ class ISLETModule(LightningModule, ABC):
         self.encoding = checkpoint["islet"]["encoding"]
 
     def _features(self, x: Tensor) -> Tensor:
-        return x if self.backbone is None else self.backbone(backbone_input(self.backbone, x, self.layer.core))  # type: ignore[no-any-return]
+        return x if self.backbone is None else self.backbone(backbone_input(self.backbone, x, self.layer.core))
 
     def _head(self, features: Tensor, covariates: Tensor | None) -> Tensor:
         # In bfloat16 the rounding error of a sum over every voxel can exceed the noise.

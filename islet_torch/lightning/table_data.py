@@ -14,7 +14,7 @@ from islet_torch.data.images import Grid
 from islet_torch.data.nifti import NiftiDataset
 from islet_torch.data.participants import Participants, TableRules, read_participants
 from islet_torch.data.splits import strata_of
-from islet_torch.lightning.data_module import BaseDataModule, Form, checked_fractions, digest
+from islet_torch.lightning.data_module import BaseDataModule, Form, Split, digest
 
 Value = str | int | float
 
@@ -88,7 +88,7 @@ class TableDataModule(BaseDataModule):
             decimal,
             encoding,
         )
-        self._fractions, self._seed = checked_fractions(validation_fraction, test_fraction), seed
+        self._split = Split(validation_fraction, test_fraction, seed)
         self._loaded: dict[tuple[bool, str], tuple[Participants, NiftiDataset]] = {}
 
     @property
@@ -121,21 +121,16 @@ class TableDataModule(BaseDataModule):
         if key not in self._loaded:
             # A model that has just been fitted here brings back this module's own encoding.
             own = self._loaded.get((labelled, digest(None)))
-            self._loaded[key] = (
-                own
-                if own and labelled and known == self._describe(*own) | {"data_module": type(self).__name__}
-                else self._read(labelled, known)
-            )
+            same = own is not None and labelled and (known or {}).items() >= self._describe(*own).items()
+            self._loaded[key] = own if own and same else self._read(labelled, known)
         return self._loaded[key]
 
     def _read(self, labelled: bool, known: dict[str, Any] | None) -> tuple[Participants, NiftiDataset]:
         levels = grid = None
         if known:
             self._follow(known["arguments"])
-            levels, grid = (
-                known["levels"],
-                Grid(tuple(known["shape"]), np.array(known["affine"]), "the images that the model was fitted on"),
-            )
+            levels = known["levels"]
+            grid = Grid(tuple(known["shape"]), np.array(known["affine"]), "the images that the model was fitted on")
         if labelled and not self._rules.target:
             raise ValueError("target is missing: name the column to predict")
         subjects = read_participants(self._files["table"], self._files["images"], self._rules, levels, labelled)
@@ -159,18 +154,15 @@ class TableDataModule(BaseDataModule):
         indices = None
         if part != "predict":
             strata = strata_of(subjects.y, subjects.classes is not None)
-            indices = self._split(
-                part, digest(list(subjects.ids.values())), strata, subjects.groups, self._fractions, self._seed
-            )
+            indices = self._indices(part, self._split, digest(list(subjects.ids.values())), strata, subjects.groups)
         return images.loader(self.batch_size, indices=indices, **options)
 
     def _settings(self) -> dict[str, Any]:
         return self._describe(*self._load())
 
     def _describe(self, subjects: Participants, images: NiftiDataset) -> dict[str, Any]:
-        split = {"validation_fraction": self._fractions[0], "test_fraction": self._fractions[1], "seed": self._seed}
         return {
-            "arguments": self._files | asdict(self._rules) | self._voxels | split,
+            "arguments": self._files | asdict(self._rules) | self._voxels | asdict(self._split),
             "samples": digest(list(subjects.ids.values())),
             "levels": subjects.levels,
             "classes": subjects.classes,

@@ -1,12 +1,17 @@
 """The group lasso from a Gram matrix."""
 
 from math import sqrt
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 MAX_STEPS = 5000
 TOLERANCE = 1e-8
+
+Array = NDArray[Any]
 
 
 def group_norms(values: Tensor, groups: Tensor, count: int) -> Tensor:
@@ -20,9 +25,8 @@ def group_lasso(
     """Minimise ``w'Gw - 2 b'w + Σ penalties[g] ‖w[groups == g]‖``.
 
     Shapes: gram (size, size); products, groups and start (size,); penalties (groups,).
-    The method is accelerated proximal gradient, restarted whenever momentum points uphill.
     """
-    if not len(products) or not products.any():
+    if not products.any() or not (gram.diagonal() > 0).any():
         return torch.zeros_like(products)
     # One scale for each group evens out the curvature, and keeps the proximal step in closed form.
     count = len(penalties)
@@ -31,18 +35,26 @@ def group_lasso(
     each = scales[groups]
     gram, products = gram / each / each[:, None], products / each
     step = 1 / float(torch.linalg.eigvalsh(gram)[-1])
-    thresholds = step * penalties / scales / 2
+    begin = torch.zeros_like(products) if start is None else start * each
+    arrays = (step * gram, step * products, groups, step * penalties / scales / 2, begin)
+    return torch.from_numpy(_proximal_gradient(*(array.numpy() for array in arrays))) / each
 
-    current = torch.zeros_like(products) if start is None else start * each
-    ahead, momentum, enough = current, 1.0, TOLERANCE * step * float(products.norm())
+
+def _proximal_gradient(gram: Array, products: Array, groups: Array, thresholds: Array, current: Array) -> Array:
+    """Accelerated unit steps, restarted whenever momentum points uphill.
+
+    There are thousands of tiny steps, for which NumPy's overhead is a tenth of torch's.
+    """
+    ahead, momentum, enough = current, 1.0, TOLERANCE**2 * (products @ products)
     for _ in range(MAX_STEPS):
-        target = ahead + step * (products - gram @ ahead)
-        norms = group_norms(target, groups, count)
-        new = target * torch.where(norms > thresholds, 1 - thresholds / norms, 0)[groups]
-        if float((new - ahead).norm()) <= enough:
+        target = ahead + products - gram @ ahead
+        norms = np.sqrt(np.bincount(groups, target * target, len(thresholds)))
+        new: Array = target * (np.maximum(norms - thresholds, 0) / np.maximum(norms, 1e-300))[groups]
+        back, forth = ahead - new, new - current
+        if back @ back <= enough:
             break
-        if float((ahead - new) @ (new - current)) > 0:
+        if back @ forth > 0:
             momentum = 1.0
         following = (1 + sqrt(1 + 4 * momentum**2)) / 2
-        ahead, current, momentum = new + (momentum - 1) / following * (new - current), new, following
-    return new / each
+        ahead, current, momentum = new + (momentum - 1) / following * forth, new, following
+    return new

@@ -18,7 +18,7 @@ class RidgePath:
         self.singular = not bool(keep.all())
         self.values: Tensor = values[keep]
         self.vectors: Tensor = vectors[:, keep]
-        self._products = self.vectors.T @ products
+        self._products: Tensor = self.vectors.T @ products
         self._explained = self._products.square() / self.values
         self._least = max(total - float(self._explained.sum()), RESOLUTION * total)
 

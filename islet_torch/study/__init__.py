@@ -1,5 +1,6 @@
 """Cross-validation in which all folds and settings share the same reads of the data."""
 
-from islet_torch.study.cross_validation import CrossValidation, Scores, Setting, cross_validate
+from islet_torch.study.cross_validation import CrossValidation, Setting, cross_validate
+from islet_torch.study.scores import Scores
 
 __all__ = ["CrossValidation", "Scores", "Setting", "cross_validate"]

@@ -63,7 +63,8 @@ class CrossValidation:
 
         several = len(self.scores) > 1
         lines = [
-            f"{len(self.folds)} × {int(self.folds.max()) + 1}-fold cross-validation of {self.folds.shape[1]} samples (± is the spread over folds)"
+            f"{len(self.folds)} × {int(self.folds.max()) + 1}-fold cross-validation of {self.folds.shape[1]} samples "
+            "(± is the spread over folds)"
         ]
         for each, scores in self.scores.items():
             lines.append(
@@ -124,7 +125,7 @@ def cross_validate(
     y, covariates = (y.reshape(len(y), -1).squeeze(1), None if covariates is None else covariates.reshape(len(y), -1))
     outputs = int(y.max()) + 1 if family == "multinomial" else y.shape[1] if y.ndim > 1 else None
 
-    choices = [value if isinstance(value, list) else [value] for value in (rank, ridge, whiten)]
+    choices: list[list[Any]] = [value if isinstance(value, list) else [value] for value in (rank, ridge, whiten)]
     choices[0] = [tuple(each) if isinstance(each, list) else each for each in choices[0]]
     settings = list(dict.fromkeys(Setting(*each) for each in product(*choices)))
     if not settings:

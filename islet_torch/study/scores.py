@@ -37,7 +37,7 @@ class Scores:
             for each, own in zip(predictions, folds, strict=True)
             for fold in own.unique()
         ]
-        by_repeat, metrics = {name: [each[name] for each in pooled] for name in pooled[0]}, {}
+        by_repeat, metrics = {name: [each[name] for each in pooled] for name in pooled[0]}, dict[str, float]()
         for name, values in by_repeat.items():
             # A fold with one class or one sample has no score of its own.
             spread = torch.tensor([each[name] for each in single])

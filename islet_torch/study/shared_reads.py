@@ -1,6 +1,7 @@
 """Fitting the models of many folds on the same reads, and predicting their held-out samples."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -62,9 +63,7 @@ def fit_folds(
         ]
         procedures = [Procedure(*candidates[index], partitions[repeat], fold) for index, repeat, fold in slots]
         procedures += [Procedure(*candidate, partitions[0]) for candidate in candidates if first == 0]
-        fits = fit_all(
-            Team(CPU, distributed=False), lambda procedures=procedures: Job(procedures, source, CPU, progress=progress)
-        )  # type: ignore[misc]
+        fits = fit_all(Team(CPU, distributed=False), partial(Job, procedures, source, CPU, progress=progress))
         final += fits[len(slots) :]
         held_out = [
             (fit, folds[repeat] == fold, outputs[index, repeat])

@@ -37,7 +37,8 @@ def summary_figure(
         axes[-1].legend(fontsize="small")
     figure.suptitle(
         _literal(
-            f"{names[0]}: coefficient from all {len(y)} subjects at rank {result.report.rank}, and out-of-fold predictions"
+            f"{names[0]}: coefficient from all {len(y)} subjects at rank {result.report.rank}, "
+            "and out-of-fold predictions"
         )
     )
     return figure

@@ -89,7 +89,7 @@ class Contraction:
                 (count, self.matrices, self.left.shape[1], self.columns), self.left.dtype
             )
         buffer[:count] = 0
-        return buffer[:count]  # type: ignore[no-any-return]
+        return buffer[:count]
 
 
 def contractions(factors: Sequence[Tensor], weights: Sequence[Tensor]) -> list[Contraction]:

@@ -12,7 +12,7 @@ from islet_torch.sketching.kernels.block import ROWS, update_block
 Array = NDArray[Any]
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Any:
     # Nothing here allocates, and counting references to each slice would cost more than the maths.
     options: dict[str, Any] = {"nogil": True, "_nrt": False, "fastmath": {"reassoc"}}
     try:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
 
 INT32 = ir.IntType(32)
@@ -50,7 +49,7 @@ class Vectors:
         return self.builder.extract_element(vector, INT32(0))
 
     def convert(self, vector: Any, source: Any) -> Any:
-        if isinstance(source, types.Integer):
+        if isinstance(vector.type.element, ir.IntType):
             return (self.builder.sitofp if source.signed else self.builder.uitofp)(vector, self.type)
         if vector.type == self.type:
             return vector

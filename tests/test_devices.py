@@ -1,0 +1,40 @@
+"""The path for GPUs, as far as it can be checked without one."""
+
+from itertools import islice
+
+import pytest
+import torch
+
+from islet_torch import ISLETLayer
+from islet_torch.fitting.accumulators import ProbeAccumulator, SketchAccumulator, SketchRequest
+from islet_torch.fitting.folds import Partition
+from islet_torch.fitting.sources import Source
+from islet_torch.fitting.stream import Origin, Stream
+from islet_torch.sketching.directions import Directions
+from islet_torch.sketching.geometry import Geometry
+from islet_torch.tucker.hooi import hooi
+from tests.helpers import Counted, distance, fitted, problem
+
+
+@pytest.mark.parametrize("inner", [1, 4])
+def test_no_batch_makes_the_host_wait_for_the_device(inner):
+    """Meta tensors have no values, so reading one, or mixing in a CPU tensor, raises."""
+    x, y, truth = problem()
+    model, partition = ISLETLayer(truth.shape, 2)._model(), Partition(inner)
+    stream = Stream(Source(Counted(x, y)), model, "gaussian", torch.device("meta"), "auto", None)
+    origin = Origin(x[0], torch.zeros(2).double(), torch.ones(2).double(), ())
+    estimate = hooi(truth[None], (2, 2, 2))
+    request = SketchRequest(partition, [(0,)], Directions.at(estimate, Geometry(torch.ones(1))), False, estimate.core)
+    accumulators = ProbeAccumulator(stream, origin, inner, whiten=True), SketchAccumulator(request, stream, origin)
+    for batch in islice(stream.batches(origin, with_keys=inner > 1), 3):
+        groups = partition.groups(batch.first, len(batch.x), batch.keys)
+        assert all(accumulator.add(batch, groups).is_meta for accumulator in accumulators)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+@pytest.mark.parametrize("options", [{}, {"passes": "auto", "whiten": True}, {"family": "binomial"}])
+def test_a_gpu_matches_the_cpu(options):
+    x, y, _ = problem()
+    y = (y > 0).float() if "family" in options else y
+    layer, _ = fitted(x, y, form={"device": "cuda"}, **options)
+    assert distance(layer.cpu(), fitted(x, y, **options)[0]) < 1e-3
