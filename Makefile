@@ -22,5 +22,5 @@ benchmarks: .venv/installed
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
 	@# Compiling on every core is quicker than pip's own way. Some packages ship files that do not compile.
-	-@$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib
+	@$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
 	touch $@

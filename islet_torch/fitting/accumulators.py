@@ -10,6 +10,7 @@ from islet_torch.fitting.folds import Groups, Partition
 from islet_torch.fitting.sources import COPY_BYTES
 from islet_torch.fitting.stream import Batch, Origin, Stream
 from islet_torch.sketching.directions import Directions
+from islet_torch.sketching.moments import add_upper_gram, symmetric
 from islet_torch.sketching.probe import WeightedSums, add_mode_grams
 from islet_torch.sketching.sketcher import Sketcher
 
@@ -113,13 +114,14 @@ class SketchAccumulator:
         self._waiting, self._count = [], 0
         for selection, (gram, chosen) in enumerate(zip(self._grams, self._chosen, strict=True)):
             members = rows if chosen.all() else rows[chosen[groups.cpu()].to(rows.device)]
-            gram.addmm_(members.T, members)
+            add_upper_gram(gram, members)
             if self._kept:
                 self._kept[selection].append(members.cpu())
 
     def result(self) -> list[Tensor]:
         self._flush()
-        return [*(gram.cpu() for gram in self._grams), *(self._residuals.result() if self._residuals else ())]
+        residuals = self._residuals.result() if self._residuals else []
+        return [*(symmetric(gram.cpu()) for gram in self._grams), *residuals]
 
     def kept_rows(self) -> list[Tensor]:
         """This process's rows (samples, columns + sketch size) in each selection."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.problem import Problem, Quadratic, Solution, joint_gram
+from islet_torch.fitting.problem import Problem, Quadratic, Solution
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.ridge import RESOLUTION, RidgePath
@@ -25,9 +25,7 @@ class LeastSquares(Problem):
         moments, scales = self.moments, subspace.directions.geometry.scales
         products = subspace.pooled(moments.sketch_products / scales[:, None])
         total = float((moments.total_squares / scales.square()).sum())
-        return Quadratic(
-            joint_gram(moments, subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom)
-        )
+        return Quadratic(self.gram(subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom))
 
     def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:
         ridge, count = self._ridge_path(subspace)
@@ -46,7 +44,7 @@ class LeastSquares(Problem):
         return (self._solution(subspace, ridge, penalty) for penalty in penalties)
 
     def penalties(self, subspace: Subspace, lasso: bool = False) -> list[float]:
-        trace = float(joint_gram(self.moments, subspace).trace())
+        trace = float(self.gram(subspace).trace())
         return [trace * 10 ** (1 - step / 4) for step in range(60)]
 
     def losses(self, solution: Solution) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from islet_torch.fitting.options import Options
-from islet_torch.fitting.problem import Problem, Quadratic, Solution, joint_gram
+from islet_torch.fitting.problem import Problem, Quadratic, Solution
 from islet_torch.fitting.team import Team
 from islet_torch.sketching.moments import Columns, Moments
 from islet_torch.sketching.subspace import Subspace
@@ -96,7 +96,7 @@ class Logistic(Problem):
         if lasso:
             largest = float(self.moments.sketch_products[:, : subspace.directions.blocks[0]].abs().max())
             return [largest * float(self.class_weights.max()) * 10 ** (-step / 5) for step in range(25)]
-        trace = float(joint_gram(self.moments, subspace).trace()) / self.moments.columns.outputs
+        trace = float(self.gram(subspace).trace()) / self.moments.columns.outputs
         return [trace * 10 ** (-step / 3) for step in range(30)]
 
     def losses(self, solution: Solution) -> Tensor:

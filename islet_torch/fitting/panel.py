@@ -6,6 +6,7 @@ The directions have seen every response, so an in-sample criterion flatters a la
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 
@@ -47,8 +48,13 @@ class Panel:
     def main(self) -> Problem:
         return self.problems[0]
 
+    @cached_property
+    def tangents(self) -> list[Subspace]:
+        """The subspace of body and arms at each fit's directions."""
+        return [Subspace.tangent(each) for each in self.directions]
+
     def without_shadows(self) -> "Panel":
-        return Panel(self.directions[:1], self.problems[:1])
+        return Panel(self.directions[:1], self.problems[:1]) if self.held_out else self
 
     def fit(self, subspaces: Sequence[Subspace], penalty: float | str, lasso: bool = False) -> Verdict:
         """Solve every problem in its subspace, at one penalty that is given or ``"auto"``."""

@@ -49,6 +49,7 @@ class Problem(ABC):
 
     moments: Moments
     class_weights = torch.empty(0)
+    _tangent_gram: tuple[Subspace, Tensor] | None = None
 
     @abstractmethod
     def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:
@@ -73,9 +74,16 @@ class Problem(ABC):
     @abstractmethod
     def quadratic(self, subspace: Subspace, near: Solution) -> Quadratic: ...
 
+    def gram(self, subspace: Subspace) -> Tensor:
+        """The Gram matrix of all outputs' regressors together, (size, size). The last with arms is remembered."""
+        if not subspace.complements:
+            return _joint_gram(self.moments, subspace)
+        if self._tangent_gram is None or self._tangent_gram[0] is not subspace:
+            self._tangent_gram = subspace, _joint_gram(self.moments, subspace)
+        return self._tangent_gram[1]
 
-def joint_gram(moments: Moments, subspace: Subspace) -> Tensor:
-    """The Gram matrix of all outputs' regressors together, (size, size)."""
+
+def _joint_gram(moments: Moments, subspace: Subspace) -> Tensor:
     gram = moments.gram.new_zeros(subspace.size, subspace.size)
     for output in range(subspace.directions.outputs):
         at = subspace.positions(output)

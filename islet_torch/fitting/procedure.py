@@ -17,7 +17,6 @@ from islet_torch.fitting.start import first_estimate, starting_geometry, startin
 from islet_torch.fitting.step import Cross, Design, Step
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.probe import Probe
-from islet_torch.sketching.subspace import Subspace
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import degrees_of_freedom
 
@@ -119,7 +118,7 @@ class Procedure:
         options, directions = self.options, panel.directions[0]
         self._passes += 1
         self.finished = self._passes >= self._last_pass
-        design = Design.of(panel.main, Subspace.tangent(directions)) if self._with_arms else None
+        design = Design.of(panel.main, panel.tangents[0]) if self._with_arms else None
         samples = panel.main.moments.degrees_of_freedom * directions.outputs
         determined = samples > (1 if options.ridge == 0 else MIN_SAMPLES) * self._parameters(directions)
         self._regular = design is not None and design.isotropic and determined and options.lasso is None
@@ -129,7 +128,7 @@ class Procedure:
 
         if self._regular and self._passes == 2 and options.family == "gaussian" and directions.outputs > 1:
             # So far the responses are weighted by their variance. Their noise is what matters.
-            noise = panel.main.solve(Subspace.tangent(directions), None).noise
+            noise = panel.main.solve(panel.tangents[0], None).noise
             panel = Panel([directions.rescaled(noise.square())], panel.problems)
 
         penalty = (options.ridge, False) if options.lasso is None else (options.lasso, True)
@@ -207,7 +206,7 @@ class Procedure:
         """
         options, ranks = self.options, self._ranks
         starts = list(zip(panel.problems, body.solutions, strict=True))
-        subspaces = [selected_subspace(problem, start, options) for problem, start in starts]
+        subspaces = [selected_subspace(*each, options) for each in starts] if options.sparse_modes else panel.tangents
         solutions = panel.fit(subspaces, options.ridge).solutions
         self._steps = [
             Step(problem, start, solution, rows_above_noise(problem, solution, options))

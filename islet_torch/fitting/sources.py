@@ -12,8 +12,8 @@ from torch.nn import Module
 from torch.utils.data import Dataset, DistributedSampler, IterableDataset
 
 # Slices of arrays are views, so they can be large; a backbone's activations cannot.
-SLICE_SAMPLES = 1024
-SLICE_BYTES = 2**30
+SLICE_SAMPLES = 4096
+SLICE_BYTES = 2**32
 COPY_BYTES = 2**25
 BACKBONE_SAMPLES = 32
 

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.problem import Problem, Solution, joint_gram
+from islet_torch.fitting.problem import Problem, Solution
 from islet_torch.sketching.probe import Probe
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
@@ -36,7 +36,7 @@ class Design:
 
     @classmethod
     def of(cls, problem: Problem, subspace: Subspace) -> "Design":
-        gram = joint_gram(problem.moments, subspace)
+        gram = problem.gram(subspace)
         vector = torch.randn(len(gram), dtype=gram.dtype, generator=torch.Generator().manual_seed(0))
         for _ in range(30):
             vector = gram @ (vector / vector.norm())

@@ -8,6 +8,8 @@ from torch import Tensor
 
 # Relative eigenvalues below this are rounding error, not variation.
 NULL_TOLERANCE = 1e-11
+# Narrower bands of a Gram matrix would multiply less efficiently.
+GRAM_BAND = 128
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,17 @@ class Columns:
     @property
     def targets(self) -> slice:
         return slice(1 + self.covariates, self.width)
+
+
+def add_upper_gram(gram: Tensor, rows: Tensor) -> None:
+    """Add ``rows.T @ rows`` on and above the diagonal, in bands: torch has no symmetric product."""
+    band = max(GRAM_BAND, len(gram) // 8)
+    for first in range(0, len(gram), band):
+        gram[first : first + band, first:].addmm_(rows[:, first : first + band].T, rows[:, first:])
+
+
+def symmetric(upper: Tensor) -> Tensor:
+    return upper.triu().add_(upper.triu(1).T)
 
 
 def side_basis(gram: Tensor, bias: bool) -> Tensor:

@@ -61,8 +61,9 @@ class Subspace:
         leading = (slice(None), *(slice(r) for r in self.rank))
         columns = [body.reshape(count, *directions.rank)[leading].flatten(1)]
         for arm, complement, mixing in zip(arms, self.complements, directions.mixing, strict=False):
-            mixed = arm.reshape(count, len(complement), mixing.shape[1]) @ mixing[output]
-            columns.append((mixed.mT @ complement).mT.flatten(1))
+            rows = arm.reshape(count, len(complement), mixing.shape[1]).mT.contiguous()
+            rotated = (rows.flatten(0, 1) @ complement).reshape(count, mixing.shape[1], complement.shape[1])
+            columns.append((rotated.mT.contiguous() @ mixing[output]).flatten(1))
         return torch.cat(columns, dim=1)
 
     def pooled(self, sketches: Tensor) -> Tensor:
