@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+# Python compiles only the modules that it imports, and must be free to keep them.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmarks
 
@@ -7,7 +10,7 @@ demo: .venv/installed
 	$(BIN)/islet fit --config configs/simulation.yaml
 
 test: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -20,7 +23,8 @@ benchmarks: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[dev]'
-	@# Compiling on every core is quicker than pip's own way. Some packages ship files that do not compile.
-	@$(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
+	@echo "Installing the pinned packages into .venv"
+	@# Torch is half of the unpacking, so it gets a process of its own. The last install adds what a platform lacks.
+	@$(INSTALL) --no-deps torch & $(INSTALL) --no-deps $$(grep -Ev '^(#|torch==|isal==)' constraints.txt); wait
+	$(INSTALL) --editable '.[dev]'
 	touch $@

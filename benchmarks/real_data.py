@@ -18,6 +18,7 @@ from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_sco
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from tensorly.datasets import load_indian_pines
+from threadpoolctl import threadpool_limits
 from torch.utils.data import DataLoader
 
 from benchmarks.harness import Run, isolated, peak_bytes, time_ratio, timed
@@ -63,11 +64,11 @@ def multi_class() -> Iterator[Sequence[Any]]:
         folds = PredefinedSplit(np.arange(len(y)) % 5)
         search = GridSearchCV(LogisticRegression(max_iter=2000), {"C": [0.01, 0.1, 1]}, cv=3)
         baseline = make_pipeline(FunctionTransformer(lambda each: each.reshape(len(each), -1)), search)
-        yield (
-            name,
-            rank,
-            *(float(cross_val_score(each, x, y, cv=folds).mean()) for each in (ISLETClassifier(rank), baseline)),
-        )
+        ours = cross_val_score(ISLETClassifier(rank), x, y, cv=folds)
+        # NumPy's and SciPy's thread pools would fight over the cores.
+        with threadpool_limits(1, "blas"):
+            theirs = cross_val_score(baseline, x, y, cv=folds)
+        yield name, rank, float(ours.mean()), float(theirs.mean())
 
 
 def arrays(folder: Path) -> Iterator[Sequence[Any]]:

@@ -1,5 +1,6 @@
 """Small problems and measures that the tests share."""
 
+import multiprocessing
 import socket
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import torch
+from torch.multiprocessing import start_processes as _start_processes
 
 from islet_torch import ISLETLayer
 from islet_torch.data import SimulatedDataset
@@ -87,6 +89,12 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def start_processes(*arguments, **options):
+    """Start processes as "spawn" does, pickling all they get, but from a server that has done the slow imports."""
+    multiprocessing.set_forkserver_preload(["islet_torch.lightning"])
+    return _start_processes(*arguments, **options | {"start_method": "forkserver"})
 
 
 def python(*arguments, cwd=ROOT):

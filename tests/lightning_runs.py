@@ -1,9 +1,6 @@
-"""Lightning runs that must not depend on the number of processes.
+"""Lightning runs that must not depend on the number of processes."""
 
-python -m tests.lightning_runs STRATEGY FOLDER
-"""
-
-import sys
+import os
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -62,5 +59,7 @@ def run_all(strategy, folder):
         torch.save(tested | {"ranks": [fixed.layer.rank, tuned.layer.rank]}, f"{folder}/after.pt")
 
 
-if __name__ == "__main__":
-    run_all(*sys.argv[1:])
+def launched(process, folder, port):
+    """One of two processes, with the environment that torchrun or a scheduler would give it."""
+    os.environ.update(LOCAL_RANK=str(process), MASTER_ADDR="127.0.0.1", MASTER_PORT=port)
+    run_all("ddp", folder)

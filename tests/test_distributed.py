@@ -10,7 +10,9 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from islet_torch import ISLETLayer
-from tests.helpers import blobs, distance, labels_for, problem
+from tests.helpers import blobs, distance, labels_for, problem, start_processes
+
+pytestmark = pytest.mark.xdist_group("gloo")
 
 X, Y, TRUTH = problem(602, active_rows=4)
 Z = torch.linspace(50, 60, 602)[:, None].sin()
@@ -115,7 +117,7 @@ def run(process, folder):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("gloo")
-    torch.multiprocessing.spawn(run, (folder,), 3)
+    start_processes(run, (folder,), 3)
     return [torch.load(folder / f"{process}.pt") for process in range(3)]
 
 

@@ -34,7 +34,7 @@ def test_the_stein_start_recovers_a_rank_one_design(example):
 
 def test_serology_is_within_three_points_of_logistic_regression(example, capsys):
     example("serology")
-    ours, theirs = map(float, re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out))
+    _, ours, theirs = map(float, re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out))
     assert ours > theirs - 0.03
 
 

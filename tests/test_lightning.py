@@ -12,8 +12,8 @@ from torch.utils.data import DataLoader
 
 from islet_torch import ISLETLayer
 from islet_torch.lightning import ArrayDataModule, ISLETClassifier, ISLETRegressor, TableDataModule
-from tests.helpers import blobs, distance, fitted, free_port, labels_for, python, r2
-from tests.lightning_runs import TRUTH, X, Y, loader, run_all, trainer
+from tests.helpers import blobs, distance, fitted, free_port, labels_for, r2, start_processes
+from tests.lightning_runs import TRUTH, X, Y, launched, loader, run_all, trainer
 
 
 def test_a_fixed_head_is_the_layers_fit_and_can_be_continued_as_a_fine_tuned_one(tmp_path, monkeypatch):
@@ -159,13 +159,18 @@ def test_a_loaded_model_reads_new_subjects_as_it_read_the_first(study, tmp_path)
         trainer().predict(loaded, TableDataModule("new.csv", images, covariates=["age", "site"]))
 
 
+@pytest.mark.xdist_group("gloo")
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_processes_match_one(strategy, tmp_path, monkeypatch):
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
     monkeypatch.setenv("MASTER_PORT", str(free_port()))
     (one := tmp_path / "one").mkdir()
     run_all("auto", one)
-    python("-m", "tests.lightning_runs", strategy, tmp_path)
+    if strategy == "ddp":
+        start_processes(launched, (tmp_path, str(free_port())), 2)
+    else:
+        monkeypatch.setattr(torch.multiprocessing, "start_processes", start_processes)
+        run_all(strategy, tmp_path)
     (fixed, fixed_one), (tuned, tuned_one), (after, after_one) = (
         [torch.load(folder / f"{name}.pt") for folder in (tmp_path, one)] for name in ("fixed", "tuned", "after")
     )

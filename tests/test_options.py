@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
+from islet_torch.fitting.procedure import Procedure
 from islet_torch.fitting.step import Step
 from islet_torch.tucker.rank import checked_rank, degrees_of_freedom
 from tests.helpers import Counted, blobs, distance, fitted, problem, r2
@@ -23,6 +24,20 @@ def test_automatic_passes_reach_the_bound(shape, rank):
         assert report.passes <= 7
         ratios.append(float((layer.coefficient() - truth).square().sum()) / (m / (700 - m - 1)))
     assert np.mean(ratios) <= 1.25
+
+
+def test_a_step_that_promises_nothing_is_not_taken():
+    x, y, truth = problem(1500, (10, 10, 10))
+    (early, report), (late, _) = fitted(x, y, passes="auto"), fitted(x, y, passes=7)
+    assert report.passes == 3 and distance(early, late) < 0.25 * distance(late, truth)
+
+
+@pytest.mark.parametrize(("correlation", "shadows"), [(0.0, 0), (0.5, 4)])
+def test_shadow_fits_are_sketched_only_where_the_probe_shows_correlation(correlation, shadows, monkeypatch):
+    directions, counts = Procedure.directions, []
+    monkeypatch.setattr(Procedure, "directions", lambda self: counts.append(len(self.splits)) or directions(self))
+    fitted(*problem(correlation=correlation)[:2], passes="auto")
+    assert counts[0] == shadows
 
 
 @pytest.mark.parametrize(("dtype", "limit"), [(torch.float32, 2e-6), (torch.float64, 1e-11)])

@@ -25,6 +25,10 @@ class ProbeRequest:
     partition: Partition
     whiten: bool
 
+    @property
+    def needs_keys(self) -> bool:
+        return self.partition.inner > 1
+
 
 @dataclass(frozen=True)
 class SketchRequest:
@@ -41,6 +45,11 @@ class SketchRequest:
     directions: Directions
     keep_rows: bool
     residual_core: Tensor | None
+
+    @property
+    def needs_keys(self) -> bool:
+        """Only a shadow fit, with its training and held-out selections, tells the inner folds apart."""
+        return len(self.selections) > 1
 
 
 class ProbeAccumulator:

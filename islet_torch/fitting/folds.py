@@ -55,10 +55,10 @@ class Partition:
         return self.inner * (1 if self.outer is None else int(self.outer.max()) + 1)
 
     def groups(self, first: int, count: int, keys: Tensor | None) -> Tensor:
-        """The group of each of ``count`` samples from position ``first`` on."""
+        """The group of each of ``count`` samples from position ``first`` on. Without keys, its first inner one."""
         outer = torch.zeros(count, dtype=torch.long) if self.outer is None else self.outer[first : first + count]
         if self.inner == 1 or keys is None:
-            return outer
+            return outer * self.inner
         return outer.to(keys.device, non_blocking=keys.is_cuda) * self.inner + keys % self.inner
 
     def without(self, held_out: int | None) -> Groups:

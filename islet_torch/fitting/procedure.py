@@ -13,7 +13,7 @@ from islet_torch.fitting.problem import Solution
 from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
 from islet_torch.fitting.sparse import papers_estimate, rows_above_noise, selected_subspace
-from islet_torch.fitting.start import first_estimate, starting_geometry, starting_rank
+from islet_torch.fitting.start import first_estimate, looks_white, starting_geometry, starting_rank
 from islet_torch.fitting.step import Cross, Design, Step
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.probe import Probe
@@ -23,6 +23,8 @@ from islet_torch.tucker.rank import degrees_of_freedom
 MAX_PASSES = 12
 # A step is within the noise when it gains less than this share of what fitting noise would gain.
 NOISE_SHARE = 0.35
+# A step that has not been taken is left out only if it promises less than this share.
+PROMISED_SHARE = 0.05
 # Another pass must lower the deviance of a held-out sample by this much.
 HELD_OUT_MARGIN = 0.005
 # Held-out folds need at least this many samples each.
@@ -67,7 +69,7 @@ class Procedure:
         self._passes, self._with_arms, self._regular = 1, True, False
         self._best: tuple[Verdict, Answer] | None = None
         self._steps: list[Step] = []
-        self._share = 1.0
+        self._share, self._probed_residuals = 1.0, False
 
     def start(self, probe_of: Callable[[Groups], Probe] | None, init: Tensor | None, split: bool) -> None:
         """Find the first directions, for the main fit and each shadow. The probe is of other data if ``split``."""
@@ -79,14 +81,15 @@ class Procedure:
         if any(held_out.count < MIN_FOLD for _, held_out in splits):
             self.splits, splits = [], []
         self._geometry = starting_geometry(model, options, rank, probe, splits)
-        if not options.needs_shadows(model):
+        start = probe if init is None else init
+        assert start is not None
+        main = first_estimate(start, rank, self._geometry, options)
+        if not options.needs_shadows(model) or (not split and self._looks_regular(main, [own for _, own in splits])):
             self.splits, splits = [], []
-        if init is not None:
-            self._estimates = [first_estimate(init, rank, self._geometry, options)] * (1 + len(self.splits))
+        if probe is None or init is not None:
+            self._estimates = [main] * (1 + len(self.splits))
             return
-        assert probe is not None
-        probes = [probe, *(training for training, _ in splits)]
-        self._estimates = [first_estimate(each, rank, self._geometry, options) for each in probes]
+        self._estimates = [main, *(first_estimate(training, rank, self._geometry, options) for training, _ in splits)]
         # With no pass to follow, the arms serve only a step that stands unchecked. With too few
         # samples for that, they need not be measured.
         outputs = model.columns.outputs
@@ -100,7 +103,8 @@ class Procedure:
     def residual_core(self) -> Tensor | None:
         """The core whose residuals the next pass should probe, if they could improve the pass after it."""
         dense = self.options.family == "gaussian" and not self.options.sparse_modes
-        return self._estimates[0].core if dense and self._regular and self._passes + 1 < self._last_pass else None
+        useful = dense and self._regular and self._passes + 1 < self._last_pass
+        return self._estimates[0].core if useful and not (self._ranks.settled and self._steps[0].is_distinct) else None
 
     @property
     def notes(self) -> list[str]:
@@ -119,8 +123,7 @@ class Procedure:
         self._passes += 1
         self.finished = self._passes >= self._last_pass
         design = Design.of(panel.main, panel.tangents[0]) if self._with_arms else None
-        samples = panel.main.moments.degrees_of_freedom * directions.outputs
-        determined = samples > (1 if options.ridge == 0 else MIN_SAMPLES) * self._parameters(directions)
+        determined = self._determined(panel.main.moments.degrees_of_freedom, directions)
         self._regular = design is not None and design.isotropic and determined and options.lasso is None
         if self._regular or any(problem.moments.count < MIN_FOLD for problem in panel.held_out):
             # The training loss and the noise level now say all that held-out folds could.
@@ -166,6 +169,16 @@ class Procedure:
         for mode in self.options.sparse_modes:
             sizes[mode] = int(directions.support(mode).sum())
         return degrees_of_freedom(sizes, directions.rank, directions.outputs)
+
+    def _determined(self, samples: int, directions: Directions) -> bool:
+        needed = (1 if self.options.ridge == 0 else MIN_SAMPLES) * self._parameters(directions)
+        return samples * directions.outputs > needed
+
+    def _looks_regular(self, estimate: Tucker, folds: list[Probe]) -> bool:
+        """Whether the probe alone shows that the shadows would not be needed."""
+        spare = sum(fold.count for fold in folds) - self.model.columns.width
+        determined = self._determined(spare, Directions.at(estimate, self._geometry))
+        return determined and self.options.lasso is None and looks_white(folds, self._geometry)
 
     def _body_answer(self, panel: Panel, offer: Verdict) -> Answer:
         if not self._ranks.settled and not self._regular:
@@ -215,10 +228,12 @@ class Procedure:
         step, self._share = self._steps[0], 1.0
         # A small gain proves little at the first directions, which were fitted to this same data, or
         # before the residuals have had their one chance to reveal a component that those missed.
-        gain = step.gain if self._passes > (2 if residual is None else 3) else inf
+        gain = step.gain if self._passes > 2 and (residual is None or self._probed_residuals) else inf
         if self._regular and not ranks.settled:
             ranks.update(step.solution, gain <= 1)
-        converged = gain <= NOISE_SHARE and ranks.found == step.solution.subspace.rank
+        foreseeable = self._regular and ranks.settled and self._passes > 2 and options.family == "gaussian"
+        last = gain <= NOISE_SHARE or (foreseeable and step.next_gain(design) <= PROMISED_SHARE)
+        converged = last and ranks.found == step.solution.subspace.rank
         if options.passes == "auto" and not panel.held_out and (converged or not ranks.found):
             self.finished = True
 
@@ -238,5 +253,6 @@ class Procedure:
         self._estimates = [each.lift(ranks.sketched, cross if self._regular else "never")[0] for each in self._steps]
         if residual is not None and self._regular:
             self._estimates = [step.with_residual(self._estimates[0], ranks.sketched, residual, design)]
+            self._probed_residuals = True
         if options.family == "gaussian":
             self._geometry = self._geometry.rescaled(step.solution.noise.square())

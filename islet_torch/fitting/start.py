@@ -1,6 +1,7 @@
 """The paper's first step: from the probe, or a tensor that the user gives, to the first directions."""
 
 from collections.abc import Sequence
+from math import sqrt
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from islet_torch.fitting.options import START_RANK, Model, Options
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
-from islet_torch.tucker.algebra import Tucker, at_least, unfold
-from islet_torch.tucker.hooi import hooi
+from islet_torch.tucker.algebra import Tucker, at_least, mode_product, unfold
+from islet_torch.tucker.hooi import hooi, hosvd_factor
 from islet_torch.tucker.rank import Rank, degrees_of_freedom
 from islet_torch.tucker.stat_svd import stat_svd
 
@@ -20,6 +21,8 @@ LEAST_START_RANK = 3
 # least shrinkage is taken whose held-out correlation is within this share of the best.
 SHRINKAGES = (0.01, 0.1, 0.5, 0.9, 1.0)
 SHRINKAGE_SLACK = 0.05
+# How far a mode's top eigenvalue may pass the Marchenko-Pastur edge, and still look like white noise.
+WHITE_MARGIN = 1.1
 
 
 def check_responses(moments: Moments, family: str) -> None:
@@ -90,6 +93,24 @@ def _merit(
         totals += torch.stack(products) / covariance.white(estimate).orthonormal().core.norm()
     seen, unseen = totals.clamp(min=0)
     return float((unseen * (unseen / seen).clamp(max=1) ** 2).nan_to_num(0))
+
+
+def looks_white(folds: Sequence[Probe], geometry: Geometry) -> bool:
+    """Whether the entries seem uncorrelated along every mode, from the probes of disjoint folds.
+
+    The difference between two folds' covariance tensors has no signal, and varies as one sample does.
+    """
+    tensors = [fold.covariance_tensor()[:1] for fold in folds]
+    noise = geometry.decorrelate(torch.cat(tensors[::2]) - torch.cat(tensors[1::2]))
+    if not noise.any():
+        return False
+    noise = (noise / noise.abs().max()).contiguous()
+    variance = float(noise.square().mean())
+    for mode, size in enumerate(noise.shape[1:]):
+        top = float(mode_product(noise, hosvd_factor(noise, mode, 1).T, mode).square().sum())
+        if top > WHITE_MARGIN * variance * (sqrt(size) + sqrt(noise.numel() / size)) ** 2:
+            return False
+    return True
 
 
 def first_estimate(start: Probe | Tensor, rank: Rank, geometry: Geometry, options: Options) -> Tucker:

@@ -1,6 +1,7 @@
 """The step from the present directions to better ones, and when it can be trusted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf, sqrt
 from typing import Literal
 
@@ -9,8 +10,10 @@ from torch import Tensor
 
 from islet_torch.fitting.problem import Problem, Solution
 from islet_torch.sketching.probe import Probe
+from islet_torch.sketching.rank import noise_peak
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
+from islet_torch.solvers.ridge import RESOLUTION
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import Rank
@@ -64,6 +67,28 @@ class Step:
         fall = self.problem.deviance(self.body.losses) - self.problem.deviance(self.solution.losses)
         return self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
 
+    @property
+    def is_distinct(self) -> bool:
+        """Whether the directions hold only components that stand out from the noise, so that none is missing."""
+        _, turn, divisor = self._cross
+        return turn < MAX_TURN and divisor * sqrt(self.solution.precision) > noise_peak(self.solution.subspace)
+
+    def next_gain(self, design: Design) -> float:
+        """About what the step after this one would gain, if all components are distinct.
+
+        The Cross formula's terms outside the sketch were noise to this regression, and will not be to the next.
+        The factors' turn also shows the next regression that share of new noise.
+        """
+        moments = self.problem.moments
+        # The loss of noise-free data rests on the floor of what the Gram matrix resolves, which is no noise level.
+        floor = RESOLUTION * moments.gram.diagonal()[moments.columns.targets] / moments.count
+        if not self.is_distinct or (self.solution.losses < 10 * floor).any():
+            return inf
+        assembled, turn, _ = self._cross
+        scales = self.solution.subspace.directions.geometry.scales
+        noise = float((self.solution.noise / scales).square().mean())
+        return design.mean / moments.count * self._unseen(assembled) / noise + turn**2
+
     def lift(self, rank: Rank, cross: Cross, share: float = 1.0) -> tuple[Tucker, str]:
         """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it."""
         subspace, target = self.solution.subspace, self.solution.coefficients
@@ -79,11 +104,19 @@ class Step:
 
     def is_safe(self, lifted: Tucker, design: Design) -> bool:
         """Whether a least-squares step gains clearly, even if what its lift adds meets the design at its worst."""
+        scales = self.solution.subspace.directions.geometry.scales
+        gained = self.problem.moments.count * float((self.body.losses - self.solution.losses) @ scales**-2)
+        return self.gain >= CLEAR_GAIN and design.largest * self._unseen(lifted) < gained / 2
+
+    @cached_property
+    def _cross(self) -> tuple[Tucker, float, float]:
+        return self.solution.subspace.cross(self.solution.coefficients)
+
+    def _unseen(self, lifted: Tucker) -> float:
+        """The squared norm of what a lift adds to the tensor that the regression fitted."""
         subspace = self.solution.subspace
         geometry = subspace.directions.geometry
-        unseen = geometry.white(lifted).squared_distance(geometry.white(subspace.linear(self.solution.coefficients)))
-        gained = self.problem.moments.count * float((self.body.losses - self.solution.losses) @ geometry.scales**-2)
-        return self.gain >= CLEAR_GAIN and design.largest * unseen < gained / 2
+        return geometry.white(lifted).squared_distance(geometry.white(subspace.linear(self.solution.coefficients)))
 
     def with_residual(self, lifted: Tucker, rank: Rank, residual: Probe, design: Design) -> Tucker:
         """Add to a lift what the residuals show outside the sketch, and truncate to ``rank``.

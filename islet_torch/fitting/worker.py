@@ -39,7 +39,7 @@ class Worker:
         # tqdm stays silent when `disable` is None and there is no terminal.
         silent = None if self._progress else True
         with tqdm(desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent) as bar:
-            for batch in stream.batches(self._origin, any(each.inner > 1 for each in partitions)):
+            for batch in stream.batches(self._origin, any(request.needs_keys for request in requests)):
                 groups = {each: each.groups(batch.first, len(batch.x), batch.keys) for each in partitions}
                 finite = _add(
                     batch, [(each, groups[r.partition]) for each, r in zip(accumulators, requests, strict=True)]

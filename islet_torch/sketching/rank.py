@@ -11,6 +11,11 @@ from islet_torch.tucker.algebra import unfold
 CROSS_THRESHOLD = 3.0
 
 
+def noise_peak(subspace: Subspace) -> float:
+    """In standard errors, a little over the best rank-one fit of pure noise, which spare directions reach."""
+    return 1.25 * (sum(map(sqrt, subspace.rows)) + sqrt(subspace.directions.outputs) - 1)
+
+
 def rank_above_noise(subspace: Subspace, coefficients: Tensor, unit_error: float) -> tuple[int, ...]:
     """Count the singular values of the lifted estimate that noise cannot explain.
 
@@ -18,14 +23,11 @@ def rank_above_noise(subspace: Subspace, coefficients: Tensor, unit_error: float
     """
     geometry, rank = subspace.directions.geometry, subspace.rank
     outputs = subspace.directions.outputs
-    sizes = subspace.rows
-    # Spare directions were chosen on this same noise, so they reach its best rank-one fit.
-    chased = 1.25 * (sum(map(sqrt, sizes)) + sqrt(outputs) - 1)
     spectra = geometry.white(subspace.linear(coefficients)).singular_values()
     found = []
-    for values, size, r in zip(spectra, sizes, rank, strict=True):
+    for values, size, r in zip(spectra, subspace.rows, rank, strict=True):
         edge = 1.5 * (sqrt(size) + sqrt(outputs * prod(rank) / r))
-        found.append(int((values > unit_error * max(edge, chased)).sum()))
+        found.append(int((values > unit_error * max(edge, noise_peak(subspace))).sum()))
     return tuple(found)
 
 
