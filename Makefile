@@ -24,7 +24,7 @@ benchmarks: .venv/installed
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	@echo "Installing the pinned packages into .venv"
-	@# Torch is half of the unpacking, so it gets a process of its own. The last install adds what a platform lacks.
-	@$(INSTALL) --no-deps torch & $(INSTALL) --no-deps $$(grep -Ev '^(#|torch==|isal==)' constraints.txt); wait
+	@# pip uses one core, so two share the list. The last install adds what depends on the platform.
+	@grep -Ev '^(#|isal==)' constraints.txt | xargs -P 2 -n 40 $(INSTALL) --no-deps
 	$(INSTALL) --editable '.[dev]'
 	touch $@
