@@ -90,7 +90,9 @@ class SketchAccumulator:
         self._grams = [
             torch.zeros(self._width, self._width, dtype=torch.float64, device=device) for _ in request.selections
         ]
-        self._waiting: list[tuple[Tensor, Tensor, Tensor]] = []
+        # One buffer: small tensors kept between large batches would pin the heap, a gigabyte of it at 100³.
+        self._waiting = torch.empty(GRAM_ROWS, self._width, dtype=torch.float64, device=device)
+        self._waiting_groups = torch.empty(GRAM_ROWS, dtype=torch.long, device=device)
         self._count = 0
         self._kept: list[list[Tensor]] = [[] for _ in request.selections if request.keep_rows]
         self._core = None if request.residual_core is None else request.residual_core.flatten(1).T.to(device)
@@ -109,23 +111,27 @@ class SketchAccumulator:
             self._residuals.add(
                 replace(batch, scalars=scalars), self._first[groups.to(scalars.device, non_blocking=scalars.is_cuda)]
             )
-        self._waiting.append((batch.scalars[chosen], sketches, groups[chosen]))
-        self._count += len(sketches)
-        if self._count >= GRAM_ROWS:
-            self._flush()
+        self._hold(batch.scalars[chosen], sketches, groups[chosen])
         return sketches[:, 0].isfinite().all()
 
+    def _hold(self, scalars: Tensor, sketches: Tensor, groups: Tensor) -> None:
+        done, width = 0, scalars.shape[1]
+        while count := min(len(scalars) - done, GRAM_ROWS - self._count):
+            source, target = slice(done, done + count), slice(self._count, self._count + count)
+            self._waiting[target, :width] = scalars[source]
+            self._waiting[target, width:] = sketches[source].to(scalars.device)
+            self._waiting_groups[target].copy_(groups[source], non_blocking=scalars.is_cuda)
+            done, self._count = done + count, self._count + count
+            if self._count == GRAM_ROWS:
+                self._flush()
+
     def _flush(self) -> None:
-        if not self._waiting:
-            return
-        scalars, sketches, groups = (torch.cat(parts) for parts in zip(*self._waiting, strict=True))
-        rows = torch.cat([scalars, sketches.to(scalars.device)], dim=1)
-        self._waiting, self._count = [], 0
+        rows, groups, self._count = self._waiting[: self._count], self._waiting_groups[: self._count], 0
         for selection, (gram, chosen) in enumerate(zip(self._grams, self._chosen, strict=True)):
             members = rows if chosen.all() else rows[chosen[groups.cpu()].to(rows.device)]
             add_upper_gram(gram, members)
             if self._kept:
-                self._kept[selection].append(members.cpu())
+                self._kept[selection].append(members.to("cpu", copy=True))
 
     def result(self) -> list[Tensor]:
         self._flush()
