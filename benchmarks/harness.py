@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 from torch import Tensor
 
 from islet_torch import FitReport, ISLETLayer
@@ -84,7 +85,7 @@ class Run:
 
     def plot(self, title: str, x_label: str, panels: Sequence[tuple[str, str, Curves]]) -> None:
         """Draw panels of (title, y label, curves) on logarithmic y axes, and print their numbers."""
-        figure = Figure(figsize=(4.6 * len(panels), 3.8), layout="constrained")
+        figure = Figure(figsize=(max(8.5, 3.3 * len(panels)), 3.8), layout="constrained")
         figure.suptitle(title)
         for axes, (heading, y_label, curves) in zip(
             figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
@@ -92,10 +93,15 @@ class Run:
             xs = sorted({x for points in curves.values() for x, _ in points})
             rows = ([label, *(dict(points).get(x, "") for x in xs)] for label, points in curves.items())
             self.table(f"{heading}: {y_label}", [x_label, *map(str, xs)], rows)
-            for label, points in curves.items():
-                axes.plot(*zip(*points, strict=True), marker="o", markersize=4, label=label)
+            # Several methods reach the same error, so the markers are hollow and differ.
+            for (label, points), marker in zip(curves.items(), "osx^+", strict=False):
+                axes.plot(*zip(*points, strict=True), marker=marker, fillstyle="none", markersize=8, label=label)
             axes.set(title=heading, xlabel=x_label, ylabel=y_label, yscale="log")
-            axes.legend(fontsize="small")
+            axes.xaxis.set_major_locator(MaxNLocator(4))
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("")
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=8)
         self.save(figure)
 
 

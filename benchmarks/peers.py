@@ -30,9 +30,8 @@ def compare() -> Iterator[Sequence[Any]]:
 
     best, unit = ours("auto")
     yield 'ISLET, passes="auto"', best, 1.0, ""
-    for passes in (2, 3):
-        reached, seconds = ours(passes)
-        yield f"ISLET, passes={passes}", reached, seconds / unit, ""
+    reached, seconds = ours(2)
+    yield "ISLET, two passes", reached, seconds / unit, ""
     for name, peer in PEERS.items():
         seconds, estimate = timed(peer, x, y)
         # The machine's speed drifts, so the unit is measured again beside each peer.

@@ -1,5 +1,7 @@
 """Scores on real data, and the cost of a fit from NIfTI files. The MRI sets need ``--data``."""
 
+import contextlib
+import logging
 import subprocess
 import sys
 import tempfile
@@ -71,15 +73,19 @@ def multi_class() -> Iterator[Sequence[Any]]:
         yield name, rank, float(ours.mean()), float(theirs.mean())
 
 
+def coarse_soop(folder: Path, **task: Any) -> tuple[Any, Any, Any]:
+    """The lesion voxels in each whole block of 6³, with the targets and covariates."""
+    data = TableDataModule(str(folder / "soop/participants.tsv"), IMAGES, downsample=6, **task)
+    means = torch.cat([batch[0] for batch in data.dataset.loader()])
+    return (216 * means[:, :-1, :-1, :-1]).round().byte(), data.participants.y, data.participants.covariates
+
+
 def arrays(folder: Path) -> Iterator[Sequence[Any]]:
-    soop, adrenal = np.load(folder / "soop/soop_6mm.npz"), np.load(folder / "adrenal/adrenalmnist3d_64.npz")
-    x, known, side = soop["lesion_voxels"], ~np.isnan(soop["rankin"]), np.c_[soop["age"], soop["male"]]
+    adrenal = np.load(folder / "adrenal/adrenalmnist3d_64.npz")
     glands, labels = adrenal["train_images"], adrenal["train_labels"][:, 0]
     tasks = {
-        "SOOP 6 mm, NIHSS, R²": partial(five_fold, x, soop["nihss"]),
-        "SOOP 6 mm, Rankin ≥ 3, AUC": partial(
-            five_fold, x[known], soop["rankin"][known] >= 3, side[known], family="binomial"
-        ),
+        "SOOP 6 mm, NIHSS, R²": partial(five_fold, *coarse_soop(folder, target="nihss")),
+        "SOOP 6 mm, Rankin ≥ 3, AUC": partial(five_fold, *coarse_soop(folder, **RANKIN), family="binomial"),
         "Adrenal 64³, training set, AUC": partial(five_fold, glands, labels, family="binomial"),
     }
     for name, task in tasks.items():
@@ -102,7 +108,8 @@ def command(*words: str) -> float:
 def _study_peak(words: list[str]) -> int:
     from islet_torch.cli import main
 
-    main(words)
+    with contextlib.redirect_stdout(None):
+        main(words)
     return peak_bytes()
 
 
@@ -141,6 +148,8 @@ def main(run: Run) -> None:
     if run.data is None:
         run.say("\nThe MRI sets were skipped: give --data.")
         return
+    # Each table's account of its dropped rows would interrupt the results.
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
     names = [", ".join(f"{key}={value}" for key, value in options.items()) or "default" for options in VARIANTS]
     run.table("Five-fold scores at rank 3", ["data", *names], arrays(run.data))
     run.table("AdrenalMNIST3D at rank 4", ["official test AUC"], [[official_adrenal(run.data)]])

@@ -59,5 +59,6 @@ def main(run: Run) -> None:
     axes.bar_label(axes.barh([row[0] for row in rows], [row[1] for row in rows]), fmt="%.1f", padding=2)
     axes.axvline(2, color="0.3", linestyle=":")
     axes.set(xlabel="reads of the float32 data (two passes cannot cost less than 2)")
+    axes.margins(x=0.1)
     axes.invert_yaxis()
     run.save(figure)
