@@ -10,7 +10,6 @@ import csv
 from pathlib import Path
 
 import torch
-from torch.utils.data import DataLoader, Subset
 
 from islet_torch import ISLETLayer
 from islet_torch.data import NiftiDataset
@@ -32,7 +31,8 @@ for fold in range(5):
     layer = ISLETLayer(images.shape, rank=3).requires_grad_(False)
     # Any DataLoader will do. This one decodes on all threads, ahead of the fit.
     report = layer.fit(images.loader(indices=training))
-    predictions[held_out] = torch.cat([layer(x) for x, _ in DataLoader(Subset(images, held_out), batch_size=2)])
+    for subject in held_out:
+        predictions[subject] = layer(images[subject][0])
     print(f"fold {fold}: {report.n_samples} subjects in {sum(each.seconds for each in report.history):.1f} s")
 
 r2 = 1 - (predictions - y).square().mean() / y.var(correction=0)

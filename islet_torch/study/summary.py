@@ -32,7 +32,8 @@ def summary_figure(
     else:
         _draw_scatter(axes[-1], predictions.mean(0), y.reshape(len(y), -1), names)
     name, label = ("auc", "AUC") if classes else ("r2", "R²")
-    axes[-1].set_title(f"{label} {scores.metrics[name]:.3f}; without images {result.baseline.metrics[name]:.3f}")
+    title = f"{label} {scores.metrics[name]:.3f}; without images {result.baseline.metrics[name]:.3f}"
+    axes[-1].set_title(title, fontsize="medium")
     if len(axes[-1].get_legend_handles_labels()[0]) > 1:
         axes[-1].legend(fontsize="small")
     figure.suptitle(
