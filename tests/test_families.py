@@ -104,3 +104,11 @@ def test_several_outputs_take_every_option():
     y = signal + torch.randn(1000, 2)
     layer, _ = fitted(x, y, rank="auto", form={"out_features": 2}, passes="auto", whiten=True, sparse_modes=[1])
     assert layer.rank == (2, 2, 2) and distance(layer, truth) < 0.05
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_lasso_does_not_depend_on_the_units_of_x(unit):
+    x, y, _ = problem(200)
+    plain, _ = fitted(x, labels_for(y), family="binomial", lasso=2.0)
+    scaled, _ = fitted(x * unit, labels_for(y), family="binomial", lasso=2.0 * unit)
+    assert distance(scaled.coefficient() * unit, plain) < 1e-3
