@@ -107,8 +107,11 @@ def test_several_outputs_take_every_option():
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
-def test_the_lasso_does_not_depend_on_the_units_of_x(unit):
+def test_the_lasso_does_not_depend_on_the_units_of_x(unit, monkeypatch):
+    # A well-scaled problem needs few steps.
+    monkeypatch.setattr("islet_torch.solvers.group_lasso.MAX_STEPS", 100)
     x, y, _ = problem(200)
-    plain, _ = fitted(x, labels_for(y), family="binomial", lasso=2.0)
-    scaled, _ = fitted(x * unit, labels_for(y), family="binomial", lasso=2.0 * unit)
+    plain, _ = fitted(x, labels_for(y) * (y > 0), family="binomial", lasso=2.0)
+    scaled, _ = fitted(x * unit, labels_for(y) * (y > 0), family="binomial", lasso=2.0 * unit)
+    assert float(scaled.bias) == pytest.approx(float(plain.bias), abs=1e-3)
     assert distance(scaled.coefficient() * unit, plain) < 1e-3

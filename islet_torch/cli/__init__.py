@@ -1,5 +1,6 @@
 """The ``islet`` command."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -20,6 +21,9 @@ Low-rank tensor regression. `islet COMMAND --help` lists a command's options.
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. A mistake ends it with one line and status 2; ISLET_TRACEBACK=1 shows the traceback."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console that cannot show a table's letters must not end the run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _dispatch(words)
     except (ValueError, TypeError, OSError) as error:

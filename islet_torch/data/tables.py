@@ -112,7 +112,7 @@ def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -
 
 
 def _clean(cell: str) -> str:
-    cell = re.sub("[\ufeff\u200b\x1a]", "", unicodedata.normalize("NFC", cell)).strip()
+    cell = re.sub("[\ufeff\u200b\x1a\x00]", "", unicodedata.normalize("NFC", cell)).strip()
     # Spreadsheets keep leading zeros by writing ="007".
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
