@@ -59,8 +59,10 @@ class LeastSquares(Problem):
         return float(losses.log().sum())
 
     def _mean(self, squares: Tensor) -> Tensor:
-        floor = RESOLUTION * self.moments.gram.diagonal()[self.moments.columns.targets]
-        return squares.maximum(floor).clamp(min=torch.finfo(squares.dtype).tiny) / self.moments.count
+        return (
+            squares.maximum(resolvable_squares(self.moments)).clamp(min=torch.finfo(squares.dtype).tiny)
+            / self.moments.count
+        )
 
     def _ridge_path(self, subspace: Subspace) -> tuple[RidgePath, int]:
         quadratic = self.quadratic(subspace)
@@ -78,6 +80,11 @@ class LeastSquares(Problem):
         dispersion = float((variances / subspace.directions.geometry.scales.square()).mean())
         precision = float(ridge.values.sum()) / subspace.size * spare / moments.count / dispersion
         return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision)
+
+
+def resolvable_squares(moments: Moments) -> Tensor:
+    """The least residual sum of squares (outputs,) that the Gram matrix can tell from zero."""
+    return RESOLUTION * moments.gram.diagonal()[moments.columns.targets]
 
 
 def _weights(subspace: Subspace, coefficients: Tensor) -> Tensor:

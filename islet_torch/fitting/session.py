@@ -47,9 +47,9 @@ class Job:
             procedure.options.check(procedure.model)
 
 
-def partition_for(model: Model, options: Options, outer: Tensor | None = None) -> Partition:
+def partition_for(model: Model, options: Options) -> Partition:
     """Inner folds are kept only by fits that have a choice for held-out samples to make."""
-    return Partition(INNER_FOLDS if options.needs_shadows(model) or options.whiten else 1, outer)
+    return Partition(INNER_FOLDS if options.needs_shadows(model) or options.whiten else 1)
 
 
 def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:

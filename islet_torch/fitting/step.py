@@ -8,12 +8,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from islet_torch.fitting.least_squares import resolvable_squares
 from islet_torch.fitting.problem import Problem, Solution
 from islet_torch.sketching.probe import Probe
 from islet_torch.sketching.rank import noise_peak
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
-from islet_torch.solvers.ridge import RESOLUTION
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import Rank
@@ -81,7 +81,7 @@ class Step:
         """
         moments = self.problem.moments
         # The loss of noise-free data rests on the floor of what the Gram matrix resolves, which is no noise level.
-        floor = RESOLUTION * moments.gram.diagonal()[moments.columns.targets] / moments.count
+        floor = resolvable_squares(moments) / moments.count
         if not self.is_distinct or (self.solution.losses < 10 * floor).any():
             return inf
         assembled, turn, _ = self._cross

@@ -16,12 +16,10 @@ from islet_torch.fitting.report import FitReport
 from islet_torch.fitting.sources import as_tensor, backbone_input, unpack, unpadded_length
 from islet_torch.layer import ISLETLayer
 from islet_torch.lightning.dashboard import log_fit
-from islet_torch.lightning.data_module import plain
+from islet_torch.lightning.data_module import PARTS, plain
 from islet_torch.lightning.fine_tuning import calibrate, padded_state
 from islet_torch.lightning.loaders import training_batches
 from islet_torch.state import FORMAT_VERSION, check_version
-
-STAGES = ("train", "val", "test")
 
 
 class ISLETModule(LightningModule, ABC):
@@ -97,7 +95,7 @@ class ISLETModule(LightningModule, ABC):
         if settings["max_rank"] is not None:
             self.layer.load_state_dict(ISLETLayer(settings["shape"], settings["max_rank"], **form).state_dict())
         self.layer.requires_grad_(settings["fine_tune"])
-        self.metrics = nn.ModuleDict({f"{stage}_": metrics.clone(prefix=f"{stage}_") for stage in STAGES})
+        self.metrics = nn.ModuleDict({f"{stage}_": metrics.clone(prefix=f"{stage}_") for stage in PARTS})
 
     @abstractmethod
     def _targets(self, y: Tensor, output: Tensor) -> Tensor:
