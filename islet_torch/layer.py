@@ -12,10 +12,10 @@ from islet_torch.fitting.driver import Fit
 from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Model, Options
 from islet_torch.fitting.procedure import Procedure
 from islet_torch.fitting.report import FitReport
-from islet_torch.fitting.session import Job, fit_all, partition_for
-from islet_torch.fitting.sources import Keys, Slices, Source, as_tensor
-from islet_torch.fitting.team import Team
 from islet_torch.interop import read_tensorly, write_tensorly
+from islet_torch.passes.session import Job, fit_all, partition_for
+from islet_torch.passes.sources import Keys, Slices, Source, as_tensor
+from islet_torch.passes.team import Team
 from islet_torch.sketching.layout import permute_modes
 from islet_torch.sketching.moments import Columns
 from islet_torch.state import FORMAT_VERSION, check_version, resize, write

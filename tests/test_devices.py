@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
-from islet_torch.fitting.accumulators import ProbeAccumulator, SketchAccumulator, SketchRequest
-from islet_torch.fitting.folds import Partition
-from islet_torch.fitting.sources import Source
-from islet_torch.fitting.stream import Origin, Stream
+from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator, SketchRequest
+from islet_torch.passes.folds import Partition
+from islet_torch.passes.sources import Source
+from islet_torch.passes.stream import Origin, Stream
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.tucker.hooi import hooi

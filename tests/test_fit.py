@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge, RidgeCV
 from torch.utils.data import DataLoader, TensorDataset
 
 from islet_torch import ISLETLayer
-from islet_torch.fitting import worker
+from islet_torch.passes import worker
 from islet_torch.sketching import probe
 from tests.helpers import Counted, blobs, distance, fitted, problem, python, r2
 

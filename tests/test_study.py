@@ -8,7 +8,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from islet_torch.data.splits import assign
-from islet_torch.fitting.sources import Slices
+from islet_torch.passes.sources import Slices
 from islet_torch.study import cross_validate, shared_reads
 from tests.helpers import blobs, distance, fitted, problem
 

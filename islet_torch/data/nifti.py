@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from islet_torch.data.images import Array, Grid, ImageFile
 from islet_torch.data.loading import FortranTensor, default_batch_size, fortran_batch, index_loader
-from islet_torch.fitting.sources import as_tensor
+from islet_torch.passes.sources import as_tensor
 from islet_torch.threads import run_all
 from islet_torch.tucker.rank import is_integer
 

@@ -1,1 +1,1 @@
-"""Batches in, estimate and report out: the passes and every collective."""
+"""The method alone. It asks for sums, and knows no loader, device or process group. Start at method.py."""

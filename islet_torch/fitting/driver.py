@@ -9,21 +9,21 @@ from time import perf_counter
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.accumulators import ProbeRequest, SketchRequest
-from islet_torch.fitting.folds import Groups, Partition
-from islet_torch.fitting.least_squares import LeastSquares
-from islet_torch.fitting.logistic import Logistic
 from islet_torch.fitting.options import Model
 from islet_torch.fitting.panel import Panel
-from islet_torch.fitting.problem import Problem
 from islet_torch.fitting.procedure import Procedure
 from islet_torch.fitting.report import FitReport, PassRecord
 from islet_torch.fitting.start import check_inputs, check_responses
-from islet_torch.fitting.stream import Origin
-from islet_torch.fitting.team import Team
-from islet_torch.fitting.worker import Request
+from islet_torch.passes.accumulators import ProbeRequest, SketchRequest
+from islet_torch.passes.folds import Groups, Partition
+from islet_torch.passes.stream import Origin
+from islet_torch.passes.team import Team
+from islet_torch.passes.worker import Request
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
+from islet_torch.solvers.least_squares import LeastSquares
+from islet_torch.solvers.logistic_problem import Logistic
+from islet_torch.solvers.problem import Problem
 from islet_torch.tucker.algebra import Tucker
 
 DATA, PROBE_DATA = 0, 1

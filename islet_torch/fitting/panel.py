@@ -10,9 +10,9 @@ from functools import cached_property
 
 import torch
 
-from islet_torch.fitting.problem import Problem, Solution
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.subspace import Subspace
+from islet_torch.solvers.problem import Problem, Solution
 from islet_torch.tucker.rank import Rank, feasible_rank
 
 # A path of penalties ends after this many in a row have been worse than the best.

@@ -6,17 +6,17 @@ from math import inf, log, nan
 
 from torch import Tensor
 
-from islet_torch.fitting.folds import Groups, Partition
 from islet_torch.fitting.options import Model, Options
 from islet_torch.fitting.panel import Panel, Verdict
-from islet_torch.fitting.problem import Solution
 from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
-from islet_torch.fitting.sparse import papers_estimate, rows_above_noise, selected_subspace
 from islet_torch.fitting.start import first_estimate, looks_white, starting_geometry, starting_rank
 from islet_torch.fitting.step import Cross, Design, Step
+from islet_torch.passes.folds import Groups, Partition
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.probe import Probe
+from islet_torch.solvers.problem import Solution
+from islet_torch.solvers.sparse import papers_estimate, rows_above_noise, selected_subspace
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import degrees_of_freedom
 

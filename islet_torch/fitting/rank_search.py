@@ -1,7 +1,7 @@
 """The course of rank="auto" over the passes."""
 
-from islet_torch.fitting.problem import Solution
 from islet_torch.sketching.rank import rank_above_noise, rank_by_cross
+from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.rank import Rank, feasible_rank
 
 

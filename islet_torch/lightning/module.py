@@ -13,12 +13,12 @@ from torchmetrics import MetricCollection
 
 from islet_torch.fitting.options import MEMORY_LIMIT, Options
 from islet_torch.fitting.report import FitReport
-from islet_torch.fitting.sources import as_tensor, backbone_input, unpack, unpadded_length
 from islet_torch.layer import ISLETLayer
 from islet_torch.lightning.dashboard import log_fit
 from islet_torch.lightning.data_module import PARTS, plain
 from islet_torch.lightning.fine_tuning import calibrate, padded_state
 from islet_torch.lightning.loaders import training_batches
+from islet_torch.passes.sources import as_tensor, backbone_input, unpack, unpadded_length
 from islet_torch.state import FORMAT_VERSION, check_version
 
 

@@ -13,8 +13,8 @@ from islet_torch.data.nifti import NiftiDataset
 from islet_torch.data.splits import assign, strata_of
 from islet_torch.fitting.options import Options
 from islet_torch.fitting.report import FitReport
-from islet_torch.fitting.sources import as_tensor
 from islet_torch.layer import ISLETLayer
+from islet_torch.passes.sources import as_tensor
 from islet_torch.study.scores import Scores, covariates_only
 from islet_torch.study.shared_reads import fit_folds, ordered_source
 from islet_torch.tucker.rank import is_integer

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from islet_torch.fitting.logistic import SIDE_RIDGE
 from islet_torch.sketching.moments import side_basis
 from islet_torch.solvers.logistic import LogisticRows, minimise
+from islet_torch.solvers.logistic_problem import SIDE_RIDGE
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from islet_torch.data.nifti import NiftiDataset
 from islet_torch.fitting.driver import Fit
-from islet_torch.fitting.folds import INNER_FOLDS, Partition
 from islet_torch.fitting.options import Model, Options
 from islet_torch.fitting.procedure import Procedure
-from islet_torch.fitting.session import Job, fit_all, partition_for
-from islet_torch.fitting.sources import Slices, Source
-from islet_torch.fitting.stream import Origin, Stream
-from islet_torch.fitting.team import Team
+from islet_torch.passes.folds import INNER_FOLDS, Partition
+from islet_torch.passes.session import Job, fit_all, partition_for
+from islet_torch.passes.sources import Slices, Source
+from islet_torch.passes.stream import Origin, Stream
+from islet_torch.passes.team import Team
 from islet_torch.sketching.directions import Directions, sketch_size
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.sketcher import Sketcher

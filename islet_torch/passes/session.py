@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.nn import Module
 
 from islet_torch.fitting.driver import Driver, Fit
-from islet_torch.fitting.folds import INNER_FOLDS, Partition
 from islet_torch.fitting.options import Model, Options
 from islet_torch.fitting.procedure import Procedure
-from islet_torch.fitting.sources import Source
-from islet_torch.fitting.stream import Stream
-from islet_torch.fitting.team import Team
-from islet_torch.fitting.worker import Worker
+from islet_torch.passes.folds import INNER_FOLDS, Partition
+from islet_torch.passes.sources import Source
+from islet_torch.passes.stream import Stream
+from islet_torch.passes.team import Team
+from islet_torch.passes.worker import Worker
 
 BACKENDS = ("auto", "fused", "torch")
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from islet_torch.fitting.options import Options
-from islet_torch.fitting.problem import Problem, Quadratic, Solution
-from islet_torch.fitting.team import Team
+from islet_torch.passes.team import Team
 from islet_torch.sketching.moments import Columns, Moments
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.logistic import Derivatives, LogisticRows, factorise, minimise
+from islet_torch.solvers.problem import Problem, Quadratic, Solution
 
 # A prior of standard deviation 100 on each standardised side coefficient. It changes no ordinary
 # fit, but keeps the answer finite when a covariate separates the classes or a class is absent.

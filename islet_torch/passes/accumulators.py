@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.folds import Groups, Partition
-from islet_torch.fitting.sources import COPY_BYTES
-from islet_torch.fitting.stream import Batch, Origin, Stream
+from islet_torch.passes.folds import Groups, Partition
+from islet_torch.passes.sources import COPY_BYTES
+from islet_torch.passes.stream import Batch, Origin, Stream
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.moments import add_upper_gram, symmetric
 from islet_torch.sketching.probe import WeightedSums, add_mode_grams

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from islet_torch.fitting.alarms import Alarms, not_finite
-from islet_torch.fitting.folds import fingerprints
 from islet_torch.fitting.options import Model
-from islet_torch.fitting.sources import COPY_BYTES, Raw, Source, as_tensor, backbone_input
+from islet_torch.passes.alarms import Alarms, not_finite
+from islet_torch.passes.folds import fingerprints
+from islet_torch.passes.sources import COPY_BYTES, Raw, Source, as_tensor, backbone_input
 from islet_torch.sketching.layout import memory_order
 
 # An offset this many times the difference between two samples would cost float32 sums their accuracy.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.sources import COPY_BYTES
+from islet_torch.passes.sources import COPY_BYTES
 
 INNER_FOLDS = 4
 PRIME = 2**31 - 1

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.problem import Problem, Quadratic, Solution
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
+from islet_torch.solvers.problem import Problem, Quadratic, Solution
 from islet_torch.solvers.ridge import RESOLUTION, RidgePath
 
 # The directions were fitted to the same responses, so a body coefficient costs more than one

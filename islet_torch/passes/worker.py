@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from islet_torch.fitting.accumulators import ProbeAccumulator, ProbeRequest, SketchAccumulator, SketchRequest
-from islet_torch.fitting.alarms import not_finite
-from islet_torch.fitting.logistic import LogisticDesign
-from islet_torch.fitting.stream import Batch, Origin, Stream
+from islet_torch.passes.accumulators import ProbeAccumulator, ProbeRequest, SketchAccumulator, SketchRequest
+from islet_torch.passes.alarms import not_finite
+from islet_torch.passes.stream import Batch, Origin, Stream
 from islet_torch.solvers.logistic import LogisticRows
+from islet_torch.solvers.logistic_problem import LogisticDesign
 from islet_torch.threads import available, run_all
 
 Request = ProbeRequest | SketchRequest

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from islet_torch.fitting.options import Options
-from islet_torch.fitting.problem import Problem, Quadratic, Solution
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.group_lasso import group_lasso, group_norms
+from islet_torch.solvers.problem import Problem, Quadratic, Solution
 from islet_torch.solvers.ridge import RESOLUTION, RidgePath
 from islet_torch.tucker.algebra import Tucker, at_least
 

@@ -1,0 +1,1 @@
+"""Batches in, sums out: sources, checks, devices, folds and every collective."""
