@@ -2,21 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from math import prod
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
-from islet_torch.fitting.driver import Fit
-from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Model, Options
-from islet_torch.fitting.procedure import Procedure
+from islet_torch.fitting import method
+from islet_torch.fitting.lift import Fit
+from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Options
+from islet_torch.fitting.progress import Task
 from islet_torch.fitting.report import FitReport
 from islet_torch.interop import read_tensorly, write_tensorly
-from islet_torch.passes.session import Job, fit_all, partition_for
+from islet_torch.passes.requests import Partition
+from islet_torch.passes.session import Job, run
 from islet_torch.passes.sources import Keys, Slices, Source, as_tensor
 from islet_torch.passes.team import Team
 from islet_torch.sketching.layout import permute_modes
+from islet_torch.sketching.model import Model
 from islet_torch.sketching.moments import Columns
 from islet_torch.state import FORMAT_VERSION, check_version, resize, write
 from islet_torch.tucker.algebra import expand, project
@@ -195,7 +199,7 @@ class ISLETLayer(nn.Module):
         def source(data: Any, *arrays: Any) -> Source:
             return Source(Slices(data, *arrays, for_backbone=backbone is not None) if arrays else data, keys)
 
-        def make_job() -> Job:
+        def make_job() -> Job[list[Fit]]:
             if y is None and covariates is not None:
                 raise TypeError("covariates were given without y: a loader yields them as (x, y, covariates)")
             model = self._model()
@@ -214,18 +218,25 @@ class ISLETLayer(nn.Module):
                 memory_limit,
             )
             arrays = isinstance(probe_data, tuple) and hasattr(probe_data[0], "shape")
+            options.check(model)
+            if init is not None and probe_data is not None:
+                raise ValueError("init and probe_data both replace the first pass: give only one")
+            start = None if init is None else self._checked_start(init)
+            task = Task(model, options, Partition(options.inner_folds(model)))
             return Job(
-                [Procedure(model, options, partition_for(model, options))],
+                partial(method.fit, [task], init=start, split=probe_data is not None),
+                repr((model, options, init is None, probe_data is None)),
+                model,
+                family,
                 source(x) if y is None else source(x, y, covariates),
                 self.core.device,
                 None if probe_data is None else source(*probe_data) if arrays else source(probe_data),
-                None if init is None else self._checked_start(init),
                 backbone,
                 backend,
                 progress,
             )
 
-        (fit,) = fit_all(Team(self.core.device, distributed, process_group), make_job)
+        (fit,) = run(Team(self.core.device, distributed, process_group), make_job)
         self._assign(fit)
         if fit.report.answer == "none":
             warnings.warn("no signal found: the coefficient was set to zero", stacklevel=2)

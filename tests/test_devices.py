@@ -6,10 +6,10 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
-from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator, SketchRequest
-from islet_torch.passes.folds import Partition
+from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator
+from islet_torch.passes.requests import Origin, Partition, SketchRequest
 from islet_torch.passes.sources import Source
-from islet_torch.passes.stream import Origin, Stream
+from islet_torch.passes.stream import Stream
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.tucker.hooi import hooi
@@ -27,7 +27,7 @@ def test_no_batch_makes_the_host_wait_for_the_device(inner):
     request = SketchRequest(partition, [(0,)], Directions.at(estimate, Geometry(torch.ones(1))), False, estimate.core)
     accumulators = ProbeAccumulator(stream, origin, inner, whiten=True), SketchAccumulator(request, stream, origin)
     for batch in islice(stream.batches(origin, with_keys=inner > 1), 3):
-        groups = partition.groups(batch.first, len(batch.x), batch.keys)
+        groups = partition.groups(batch.first + torch.arange(len(batch.x)), batch.keys)
         assert all(accumulator.add(batch, groups).is_meta for accumulator in accumulators)
 
 

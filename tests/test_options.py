@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
-from islet_torch.fitting.procedure import Procedure
 from islet_torch.fitting.step import Step
+from islet_torch.passes.reader import Reader
 from islet_torch.tucker.rank import checked_rank, degrees_of_freedom
 from tests.helpers import Counted, blobs, distance, fitted, problem, r2
 
@@ -34,10 +34,12 @@ def test_a_step_that_promises_nothing_is_not_taken():
 
 @pytest.mark.parametrize(("correlation", "shadows"), [(0.0, 0), (0.5, 4)])
 def test_shadow_fits_are_sketched_only_where_the_probe_shows_correlation(correlation, shadows, monkeypatch):
-    directions, counts = Procedure.directions, []
-    monkeypatch.setattr(Procedure, "directions", lambda self: counts.append(len(self.splits)) or directions(self))
+    read, counts = Reader.read, []
+    monkeypatch.setattr(
+        Reader, "read", lambda self, asked, *rest: counts.append(len(asked)) or read(self, asked, *rest)
+    )
     fitted(*problem(correlation=correlation)[:2], passes="auto")
-    assert counts[0] == shadows
+    assert counts[1] == 1 + shadows
 
 
 @pytest.mark.parametrize(("dtype", "limit"), [(torch.float32, 2e-6), (torch.float64, 1e-11)])

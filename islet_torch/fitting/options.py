@@ -8,26 +8,16 @@ from typing import Any
 
 import torch
 
+from islet_torch.passes.requests import INNER_FOLDS
 from islet_torch.sketching.directions import sketch_size
-from islet_torch.sketching.moments import Columns
-from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
+from islet_torch.sketching.model import Model
+from islet_torch.solvers.sparse import Sparsity
+from islet_torch.tucker.rank import Rank, checked_rank, is_integer
 
 FAMILIES = ("gaussian", "binomial", "multinomial")
 START_RANK = 6
+MAX_PASSES = 12
 MEMORY_LIMIT = 2**30
-
-
-@dataclass(frozen=True)
-class Model:
-    """The form of a layer. A ``rank`` of None is to be chosen; ``dtype`` is the working precision."""
-
-    shape: tuple[int, ...]
-    rank: Rank | None
-    columns: Columns
-    dtype: torch.dtype
-
-    def capped(self, rank: int) -> Rank:
-        return feasible_rank([rank] * len(self.shape), self.shape, self.columns.outputs)
 
 
 def _check_amount(name: str, value: Any, *words: str | None) -> None:
@@ -80,6 +70,14 @@ class Options:
         if self.family == "gaussian" and (self.lasso is not None or self.class_weight is not None):
             raise ValueError("lasso and class_weight are for classifiers: set family='binomial' or 'multinomial'")
 
+    @property
+    def last_pass(self) -> int:
+        return MAX_PASSES if self.passes == "auto" else int(self.passes)
+
+    @property
+    def sparsity(self) -> Sparsity:
+        return Sparsity(tuple(self.sparse_modes), self.sparse_penalty)
+
     def start_rank(self, model: Model) -> Rank:
         if model.rank is not None:
             return model.rank
@@ -90,6 +88,9 @@ class Options:
     def needs_shadows(self, model: Model) -> bool:
         """Whether the sketching passes have a choice that held-out samples should make."""
         return self.passes != 2 or model.rank is None or self.lasso == "auto"
+
+    def inner_folds(self, model: Model) -> int:
+        return INNER_FOLDS if self.needs_shadows(model) or self.whiten else 1
 
     def check(self, model: Model) -> None:
         """Refuse options that do not suit the layer, before any data is read."""

@@ -19,6 +19,8 @@ from islet_torch.tucker.rank import Rank, feasible_rank
 PATIENCE = 3
 # A larger rank must lower the deviance of a held-out sample by this much.
 RANK_MARGIN = 0.002
+# Held-out folds need at least this many samples each.
+MIN_FOLD = 3
 
 
 @dataclass(frozen=True)

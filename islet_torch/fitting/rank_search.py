@@ -1,10 +1,13 @@
-"""The course of rank="auto" over the passes."""
+"""The course of rank="auto" over the passes, on a regular design."""
+
+from dataclasses import dataclass, replace
 
 from islet_torch.sketching.rank import rank_above_noise, rank_by_cross
 from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.rank import Rank, feasible_rank
 
 
+@dataclass(frozen=True)
 class RankSearch:
     """Follows the rank that the steps show. A given rank is a search that is settled from the start.
 
@@ -13,24 +16,26 @@ class RankSearch:
         found: the rank of the answer; empty if there is no signal.
     """
 
-    def __init__(self, start: Rank, settled: bool, rule: str) -> None:
-        self.start = self.sketched = self.found = start
-        self.settled, self._rule = settled, rule
+    start: Rank
+    sketched: Rank
+    found: Rank
+    settled: bool
+    rule: str
 
-    def update(self, step: Solution, quiet: bool) -> None:
+    def after(self, step: Solution, quiet: bool) -> "RankSearch":
         """Read the rank off a step, which is ``quiet`` if it gained no more than noise would."""
-        subspace, before = step.subspace, self.found
-        if self._rule == "cross":
+        subspace = step.subspace
+        if self.rule == "cross":
             counts = rank_by_cross(subspace, step.coefficients)
         else:
             counts = rank_above_noise(subspace, step.coefficients, step.precision**-0.5)
         if not all(counts):
-            self.found = ()
-            return
+            return replace(self, found=())
         outputs = subspace.directions.outputs
-        self.found = feasible_rank(counts, subspace.rank, outputs)
-        self.settled = self._rule == "cross" or (quiet and self.found == before)
+        found = feasible_rank(counts, subspace.rank, outputs)
+        settled = self.rule == "cross" or (quiet and found == self.found)
         # While the fit is far from done, its noise level is inflated and hides weak components.
         # One spare direction in each mode lets them appear later.
         limit = list(map(min, self.start, subspace.rows))
-        self.sketched = self.found if self.settled else feasible_rank([r + 1 for r in self.found], limit, outputs)
+        sketched = found if settled else feasible_rank([r + 1 for r in found], limit, outputs)
+        return replace(self, sketched=sketched, found=found, settled=settled)

@@ -6,8 +6,13 @@ from math import sqrt
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.options import START_RANK, Model, Options
+from islet_torch.fitting.options import START_RANK, Options
+from islet_torch.fitting.panel import MIN_FOLD
+from islet_torch.fitting.progress import Course, Task
+from islet_torch.fitting.rank_search import RankSearch
+from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
+from islet_torch.sketching.model import Model
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
 from islet_torch.tucker.algebra import Tucker, at_least, mode_product, unfold
@@ -44,6 +49,37 @@ def check_inputs(moments: Moments) -> None:
             "x is constant over the samples, or the covariates explain all its variation, so there is "
             "nothing to fit: check x, or give more samples"
         )
+
+
+def first_course(
+    task: Task, probe: Probe | None, splits: Sequence[tuple[Probe, Probe]], init: Tensor | None, split: bool
+) -> Course:
+    """The first directions, for the main fit and each shadow. The probe is of other data if ``split``."""
+    model, options, outputs = task.model, task.options, task.model.columns.outputs
+    rank = starting_rank(model, options, probe.count if probe else None)
+    ranks = RankSearch(rank, rank, rank, model.rank is not None, options.rank_rule)
+    enough = all(held_out.count >= MIN_FOLD for _, held_out in splits)
+    geometry = starting_geometry(model, options, rank, probe, splits if enough else [])
+    start = probe if init is None else init
+    assert start is not None
+    main = first_estimate(start, rank, geometry, options)
+    shadows = enough and options.needs_shadows(model)
+    shadows = shadows and (split or not _looks_regular(task, main, geometry, [own for _, own in splits]))
+    if probe is None or init is not None:
+        return Course((main,) * (1 + shadows * len(task.splits)), geometry, ranks)
+    others = [first_estimate(training, rank, geometry, options) for training, _ in splits if shadows]
+    # With no pass to follow, the arms serve only a step that stands unchecked. With too few
+    # samples for that, they need not be measured.
+    few = probe.count * outputs <= degrees_of_freedom(model.shape, rank, outputs) and not options.sparse_modes
+    idle_arms = few and options.passes == 2 and options.ridge != 0 and not split
+    return Course((main, *others), geometry, ranks, not idle_arms)
+
+
+def _looks_regular(task: Task, estimate: Tucker, geometry: Geometry, folds: list[Probe]) -> bool:
+    """Whether the probe alone shows that the shadows would not be needed."""
+    spare = sum(fold.count for fold in folds) - task.model.columns.width
+    determined = task.determined(spare, Directions.at(estimate, geometry))
+    return determined and task.options.lasso is None and looks_white(folds, geometry)
 
 
 def starting_rank(model: Model, options: Options, count: int | None) -> Rank:

@@ -54,18 +54,22 @@ class Step:
 
     Attributes:
         rows: for each mode, the mask of rows to keep.
+        gain: the fall in deviance for each coefficient of the arms. Fitting pure noise gains about one.
+        floor: (outputs,), the least loss that the Gram matrix of these ``count`` samples resolves.
     """
 
-    problem: Problem
     body: Solution
     solution: Solution
     rows: list[Tensor]
+    gain: float
+    count: int
+    floor: Tensor
 
-    @property
-    def gain(self) -> float:
-        """The fall in deviance for each coefficient of the arms. Fitting pure noise gains about one."""
-        fall = self.problem.deviance(self.body.losses) - self.problem.deviance(self.solution.losses)
-        return self.problem.moments.count * fall / max(1, self.solution.subspace.size - self.body.subspace.size)
+    @classmethod
+    def of(cls, problem: Problem, body: Solution, solution: Solution, rows: list[Tensor]) -> "Step":
+        count, fall = problem.moments.count, problem.deviance(body.losses) - problem.deviance(solution.losses)
+        gain = count * fall / max(1, solution.subspace.size - body.subspace.size)
+        return cls(body, solution, rows, gain, count, resolvable_squares(problem.moments) / count)
 
     @property
     def is_distinct(self) -> bool:
@@ -79,15 +83,13 @@ class Step:
         The Cross formula's terms outside the sketch were noise to this regression, and will not be to the next.
         The factors' turn also shows the next regression that share of new noise.
         """
-        moments = self.problem.moments
         # The loss of noise-free data rests on the floor of what the Gram matrix resolves, which is no noise level.
-        floor = resolvable_squares(moments) / moments.count
-        if not self.is_distinct or (self.solution.losses < 10 * floor).any():
+        if not self.is_distinct or (self.solution.losses < 10 * self.floor).any():
             return inf
         assembled, turn, _ = self._cross
         scales = self.solution.subspace.directions.geometry.scales
         noise = float((self.solution.noise / scales).square().mean())
-        return design.mean / moments.count * self._unseen(assembled) / noise + turn**2
+        return design.mean / self.count * self._unseen(assembled) / noise + turn**2
 
     def lift(self, rank: Rank, cross: Cross, share: float = 1.0) -> tuple[Tucker, str]:
         """A tensor of this rank after a ``share`` of the step, and the name of the lift that gave it."""
@@ -105,7 +107,7 @@ class Step:
     def is_safe(self, lifted: Tucker, design: Design) -> bool:
         """Whether a least-squares step gains clearly, even if what its lift adds meets the design at its worst."""
         scales = self.solution.subspace.directions.geometry.scales
-        gained = self.problem.moments.count * float((self.body.losses - self.solution.losses) @ scales**-2)
+        gained = self.count * float((self.body.losses - self.solution.losses) @ scales**-2)
         return self.gain >= CLEAR_GAIN and design.largest * self._unseen(lifted) < gained / 2
 
     @cached_property

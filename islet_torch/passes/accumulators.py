@@ -1,55 +1,19 @@
-"""What a pass can be asked to gather, and the sums that answer each request."""
+"""The sums that answer each request."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from islet_torch.passes.folds import Groups, Partition
+from islet_torch.passes.requests import Origin, SketchRequest
 from islet_torch.passes.sources import COPY_BYTES
-from islet_torch.passes.stream import Batch, Origin, Stream
-from islet_torch.sketching.directions import Directions
+from islet_torch.passes.stream import Batch, Stream
 from islet_torch.sketching.moments import add_upper_gram, symmetric
 from islet_torch.sketching.probe import WeightedSums, add_mode_grams
 from islet_torch.sketching.sketcher import Sketcher
 
 # Sketches wait until there are enough for an efficient update of the Gram matrix.
 GRAM_ROWS = 1024
-
-
-@dataclass(frozen=True)
-class ProbeRequest:
-    """The first pass's sums, for each group of a partition."""
-
-    partition: Partition
-    whiten: bool
-
-    @property
-    def needs_keys(self) -> bool:
-        return self.partition.inner > 1
-
-
-@dataclass(frozen=True)
-class SketchRequest:
-    """The moments of the sketches, for each selection of groups.
-
-    Attributes:
-        keep_rows: whether each process also keeps its rows, as a logistic fit needs.
-        residual_core: (outputs, *rank). If given, the first selection is also probed, with the
-            residuals of this core in place of the responses.
-    """
-
-    partition: Partition
-    selections: Sequence[Groups]
-    directions: Directions
-    keep_rows: bool
-    residual_core: Tensor | None
-
-    @property
-    def needs_keys(self) -> bool:
-        """Only a shadow fit, with its training and held-out selections, tells the inner folds apart."""
-        return len(self.selections) > 1
 
 
 class ProbeAccumulator:

@@ -1,35 +1,39 @@
-"""The way into a fit: every process calls ``fit_all`` and gets the same result."""
+"""The way into a fit: every process calls ``run`` and gets the same result."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import torch
-from torch import Tensor
 from torch.nn import Module
 
-from islet_torch.fitting.driver import Driver, Fit
-from islet_torch.fitting.options import Model, Options
-from islet_torch.fitting.procedure import Procedure
-from islet_torch.passes.folds import INNER_FOLDS, Partition
+from islet_torch.passes.reader import Reader
+from islet_torch.passes.requests import Data
 from islet_torch.passes.sources import Source
 from islet_torch.passes.stream import Stream
 from islet_torch.passes.team import Team
 from islet_torch.passes.worker import Worker
+from islet_torch.sketching.model import Model
 
 BACKENDS = ("auto", "fused", "torch")
 
 
-@dataclass(frozen=True)
-class Job:
-    """Models of one shape and family, to be fitted on the same reads of ``data``."""
+Result = TypeVar("Result")
 
-    procedures: Sequence[Procedure]
+
+@dataclass(frozen=True)
+class Job(Generic[Result]):
+    """A ``method`` to run on ``data``. Its ``settings``, as text, must be the same on every process."""
+
+    method: Callable[[Data], Result]
+    settings: str
+    model: Model
+    family: str
     data: Source
     device: torch.device
     probe_data: Source | None = None
-    init: Tensor | None = None
     backbone: Module | None = None
     backend: str = "auto"
     progress: bool = True
@@ -41,22 +45,12 @@ class Job:
             raise ValueError(f"backend='fused' runs on CPU, but the layer is on {self.device}: use backend='auto'")
         if self.backbone is not None and not isinstance(self.backbone, Module):
             raise TypeError(f"backbone must be a torch.nn.Module; got {type(self.backbone).__name__}")
-        if self.init is not None and self.probe_data is not None:
-            raise ValueError("init and probe_data both replace the first pass: give only one")
-        for procedure in self.procedures:
-            procedure.options.check(procedure.model)
 
 
-def partition_for(model: Model, options: Options) -> Partition:
-    """Inner folds are kept only by fits that have a choice for held-out samples to make."""
-    return Partition(INNER_FOLDS if options.needs_shadows(model) or options.whiten else 1)
-
-
-def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
+def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
     """Run a job. It is built in here so that one process's bad argument raises on all."""
     job = team.together(make_job)
-    model, options = job.procedures[0].model, job.procedures[0].options
-    settings = team.gather(lambda: repr((model, options, job.init is None, job.probe_data is None)))
+    settings = team.gather(lambda: job.settings)
     for index, other in enumerate(settings):
         if other != settings[0]:
             raise ValueError(
@@ -64,7 +58,7 @@ def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
                 f"and process {index} has {other}. For separate fits pass distributed=False"
             )
     sources = [job.data] if job.probe_data is None else [job.data, job.probe_data]
-    streams = [Stream(source, model, options.family, job.device, job.backend, job.backbone) for source in sources]
+    streams = [Stream(source, job.model, job.family, job.device, job.backend, job.backbone) for source in sources]
     with _exact_arithmetic(job.device), _evaluating(job.backbone):
         origins = [each for each in team.gather(streams[-1].peek) if each is not None]
         if not origins:
@@ -75,9 +69,8 @@ def fit_all(team: Team, make_job: Callable[[], Job]) -> list[Fit]:
                 "give each process its own shard, or pass distributed=False",
                 stacklevel=3,
             )
-        driver = Driver(team, model, origins[0], job.procedures)
         worker = Worker(streams, origins[0], job.progress and team.index == 0)
-        return team.lead(worker, lambda: driver.run(job.init, job.probe_data is not None))
+        return team.lead(worker, lambda: job.method(Reader(team, origins[0])))
 
 
 @contextmanager

@@ -10,34 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from islet_torch.fitting.options import Model
 from islet_torch.passes.alarms import Alarms, not_finite
-from islet_torch.passes.folds import fingerprints
+from islet_torch.passes.fingerprints import fingerprints
+from islet_torch.passes.requests import Origin
 from islet_torch.passes.sources import COPY_BYTES, Raw, Source, as_tensor, backbone_input
 from islet_torch.sketching.layout import memory_order
+from islet_torch.sketching.model import Model
 
 # An offset this many times the difference between two samples would cost float32 sums their accuracy.
 LARGE_OFFSET = 16
 # Below this many values in a pass, loading the kernels takes longer than they would save.
 FUSED_VALUES = 2**26
 KERNEL_DTYPES = (torch.float32, torch.float64, torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32)
-
-
-@dataclass(frozen=True)
-class Origin:
-    """What is subtracted from every sample, so that sums do not cancel.
-
-    Attributes:
-        x: (*shape) if the inputs have a large offset.
-        scalars: (columns,), subtracted from the scalar columns.
-        units: (columns,), the size of each scalar column.
-        signature: identifies the samples that it was taken from.
-    """
-
-    x: Tensor | None
-    scalars: Tensor
-    units: Tensor
-    signature: tuple[int, ...]
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ Only the leader decomposes or branches, so the processes cannot disagree about w
 """
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -65,37 +65,38 @@ class Team:
         finally:
             self._worker = None
 
-    def sums(self, method: str, *arguments: Any) -> list[Tensor]:
-        """From the leader: call a method of every worker, and add up the tensors it returns."""
-        self._broadcast((method, arguments))
-        return self._answer(method, arguments)
+    def sums(self, message: Any) -> list[list[Tensor]]:
+        """From the leader: give every worker a message, and add up the tensors that they return."""
+        self._broadcast((True, message))
+        return self._answer(message)
 
     def _direct(self, procedure: Callable[[], Result]) -> Result:
         try:
             result = procedure()
         except BaseException as error:
             if not self._failed:
-                self._broadcast((None, _portable(error)))
+                self._broadcast((False, _portable(error)))
             raise
-        self._broadcast((None, result))
+        self._broadcast((False, result))
         return result
 
     def _serve(self) -> Any:
         while True:
-            method, content = self._broadcast(None)
-            if method is not None:
-                self._answer(method, content)
+            asked, content = self._broadcast(None)
+            if asked:
+                self._answer(content)
             elif isinstance(content, BaseException):
                 raise content
             else:
                 return content
 
-    def _answer(self, method: str, arguments: Sequence[Any]) -> list[Tensor]:
+    def _answer(self, message: Any) -> list[list[Tensor]]:
         # If this raises, every process has raised, and nobody is left to tell.
         self._failed = True
-        tensors = self._add_up(self.together(lambda: getattr(self._worker, method)(*arguments)))
+        parts = self.together(lambda: self._worker(message))
+        totals = iter(self._add_up([tensor for part in parts for tensor in part]))
         self._failed = False
-        return tensors
+        return [[next(totals) for _ in part] for part in parts]
 
     def _add_up(self, tensors: list[Tensor]) -> list[Tensor]:
         if self.size == 1:

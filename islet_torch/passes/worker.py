@@ -1,34 +1,60 @@
 """One process's part in a fit: reading its shard, and answering the leader with sums."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from islet_torch.passes.accumulators import ProbeAccumulator, ProbeRequest, SketchAccumulator, SketchRequest
+from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator
 from islet_torch.passes.alarms import not_finite
-from islet_torch.passes.stream import Batch, Origin, Stream
+from islet_torch.passes.requests import Origin, ProbeRequest, Request
+from islet_torch.passes.stream import Batch, Stream
 from islet_torch.solvers.logistic import LogisticRows
-from islet_torch.solvers.logistic_problem import LogisticDesign
+from islet_torch.solvers.logistic_problem import LogisticDesign, RowRequest
 from islet_torch.threads import available, run_all
 
-Request = ProbeRequest | SketchRequest
+
+@dataclass(frozen=True)
+class Read:
+    """One pass over the data, or over the probe's own data."""
+
+    requests: Sequence[Request]
+    probe_data: bool
+    title: str
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A question about the rows that the last pass kept for one selection of one request."""
+
+    request: int
+    selection: int
+    question: RowRequest
 
 
 class Worker:
-    """Each public method returns a list of CPU tensors, which the team adds over processes."""
+    """Answers with lists of CPU tensors, which the team adds over processes."""
 
     def __init__(self, streams: Sequence[Stream], origin: Origin, progress: bool) -> None:
         self._streams, self._origin, self._progress = streams, origin, progress
-        self._rows: list[Tensor] = []
-        self._designs: dict[int, LogisticRows] = {}
+        self._rows: list[list[Tensor]] = []
+        self._designs: dict[tuple[int, int], LogisticRows] = {}
 
-    def read(self, source: int, requests: Sequence[Request], title: str) -> list[Tensor]:
-        """One pass over a stream: the number of samples, then every request's sums in order."""
-        stream, count = self._streams[source], 0
-        self._rows, self._designs = [], {}
+    def __call__(self, message: Read | Kept) -> list[list[Tensor]]:
+        if isinstance(message, Read):
+            return self._read(self._streams[message.probe_data], message.requests, message.title)
+        key, question = (message.request, message.selection), message.question
+        if isinstance(question, LogisticDesign):
+            self._designs[key] = question.rows(self._rows[message.request][message.selection])
+            return [[]]
+        result = question.method(self._designs[key], *question.arguments)
+        return [list(result) if isinstance(result, tuple) else [result]]
+
+    def _read(self, stream: Stream, requests: Sequence[Request], title: str) -> list[list[Tensor]]:
+        """The number of samples, then every request's sums in order."""
+        count, self._rows, self._designs = 0, [], {}
         accumulators = [
             ProbeAccumulator(stream, self._origin, request.partition.count, request.whiten)
             if isinstance(request, ProbeRequest)
@@ -40,26 +66,17 @@ class Worker:
         silent = None if self._progress else True
         with tqdm(desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent) as bar:
             for batch in stream.batches(self._origin, any(request.needs_keys for request in requests)):
-                groups = {each: each.groups(batch.first, len(batch.x), batch.keys) for each in partitions}
+                positions = batch.first + torch.arange(len(batch.x))
+                groups = {each: each.groups(positions, batch.keys) for each in partitions}
                 finite = _add(
                     batch, [(each, groups[r.partition]) for each, r in zip(accumulators, requests, strict=True)]
                 )
                 stream.alarms.require(finite, not_finite("x", batch.x, batch.number, batch.first))
                 count += len(batch.x)
                 bar.update(len(batch.x))
-        sums = [tensor for accumulator in accumulators for tensor in accumulator.result()]
-        self._rows = [rows for each in accumulators if isinstance(each, SketchAccumulator) for rows in each.kept_rows()]
-        return [torch.tensor(count, dtype=torch.float64), *sums]
-
-    def prepare(self, selection: int, design: LogisticDesign) -> list[Tensor]:
-        """Turn one selection's kept rows into the regressors that later calls refer to."""
-        self._designs[selection] = design.rows(self._rows[selection])
-        return []
-
-    def evaluate(self, selection: int, method: str, *arguments: Any) -> list[Tensor]:
-        """Call a method of the prepared ``LogisticRows``."""
-        result = getattr(self._designs[selection], method)(*arguments)
-        return list(result) if isinstance(result, tuple) else [result]
+        sums = [accumulator.result() for accumulator in accumulators]
+        self._rows = [each.kept_rows() if isinstance(each, SketchAccumulator) else [] for each in accumulators]
+        return [[torch.tensor(count, dtype=torch.float64)], *sums]
 
 
 def _add(batch: Batch, work: Sequence[tuple[ProbeAccumulator | SketchAccumulator, Tensor]]) -> Tensor:

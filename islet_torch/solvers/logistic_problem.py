@@ -1,13 +1,11 @@
 """The reduced problem for labels. Each process keeps its own sketches; derivatives are all-reduced."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.options import Options
-from islet_torch.passes.team import Team
 from islet_torch.sketching.moments import Columns, Moments
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.logistic import Derivatives, LogisticRows, factorise, minimise
@@ -54,18 +52,35 @@ class LogisticDesign:
         return LogisticRows(designs, positions, targets, self.class_weights[labels], self.exclusive)
 
 
+@dataclass(frozen=True)
+class Evaluation:
+    """A sum over the rows that the last design prepared."""
+
+    method: Callable[..., Tensor | Derivatives]
+    arguments: tuple[Tensor, ...]
+
+
+RowRequest = LogisticDesign | Evaluation
+
+
 class Logistic(Problem):
     """Minimises the deviance plus ``ridge ‖w‖²``, or plus ``2 lasso ‖w‖₁``: scikit-learn's 1 / C."""
 
-    def __init__(self, moments: Moments, team: Team, selection: int, options: Options) -> None:
-        self.moments, self._team, self._selection = moments, team, selection
-        self._exclusive = options.family == "multinomial"
+    def __init__(
+        self,
+        moments: Moments,
+        ask: Callable[[RowRequest], list[Tensor]],
+        family: str,
+        class_weight: str | Sequence[float] | None,
+    ) -> None:
+        self.moments, self._ask = moments, ask
+        self._exclusive = family == "multinomial"
         counts = moments.gram[0, moments.columns.targets]
         counts = counts if self._exclusive else torch.stack([moments.count - counts[0], counts[0]])
-        if isinstance(options.class_weight, str):
+        if isinstance(class_weight, str):
             self.class_weights = moments.count / (counts > 0).sum() / counts.clamp(min=1)
         else:
-            given = options.class_weight
+            given = class_weight
             self.class_weights = (
                 torch.ones_like(counts) if given is None else counts.new_tensor([float(w) for w in given])
             )
@@ -83,7 +98,7 @@ class Logistic(Problem):
         tried: list[tuple[float, Solution]] = []
         for solution, vector, hessian, ridge in self._path(subspace, penalties, lasso):
             inverse = torch.cholesky_inverse(factorise(hessian, ridge))
-            tried.append((float(self._evaluate(subspace, "left_out_loss", vector, inverse)[0]), solution))
+            tried.append((float(self._evaluate(subspace, LogisticRows.left_out_loss, vector, inverse)[0]), solution))
             best = min(range(len(tried)), key=lambda index: tried[index][0])
             if len(tried) - best > PATIENCE:
                 break
@@ -104,7 +119,7 @@ class Logistic(Problem):
         identity = torch.eye(len(self._on_side), dtype=torch.float64)
         self._prepare(solution.subspace, identity, torch.zeros_like(self._on_side))
         vector = torch.cat([solution.coefficients, solution.side.flatten()])
-        (loss,) = self._team.sums("evaluate", self._selection, "loss_at", vector)
+        (loss,) = self._ask(Evaluation(LogisticRows.loss_at, (vector,)))
         return loss[None] / self._weight
 
     def deviance(self, losses: Tensor) -> float:
@@ -128,15 +143,17 @@ class Logistic(Problem):
             design = LogisticDesign(
                 subspace, self.moments.columns, side_basis, on_side, self.class_weights, self._exclusive
             )
-            self._team.sums("prepare", self._selection, design)
+            self._ask(design)
             self._prepared = subspace
 
-    def _evaluate(self, subspace: Subspace, method: str, *arguments: Tensor) -> list[Tensor]:
+    def _evaluate(
+        self, subspace: Subspace, method: Callable[..., Tensor | Derivatives], *arguments: Tensor
+    ) -> list[Tensor]:
         self._prepare(subspace, self._side_basis, self._on_side)
-        return self._team.sums("evaluate", self._selection, method, *arguments)
+        return self._ask(Evaluation(method, arguments))
 
     def _derivatives(self, subspace: Subspace, vector: Tensor) -> Derivatives:
-        loss, gradient, hessian = self._evaluate(subspace, "derivatives", vector)
+        loss, gradient, hessian = self._evaluate(subspace, LogisticRows.derivatives, vector)
         return loss, gradient, hessian
 
     def _path(

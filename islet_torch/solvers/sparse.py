@@ -1,11 +1,11 @@
 """Row selection for sparse ISLET, from the same moments as the dense regression."""
 
+from dataclasses import dataclass
 from math import log, sqrt
 
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.options import Options
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.group_lasso import group_lasso, group_norms
 from islet_torch.solvers.problem import Problem, Quadratic, Solution
@@ -14,6 +14,14 @@ from islet_torch.tucker.algebra import Tucker, at_least
 
 # The penalty depends on the noise level, and the noise level on the rows selected.
 NOISE_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Sparsity:
+    """The modes in which most rows are zero, and the group lasso's penalty or "auto"."""
+
+    modes: tuple[int, ...]
+    penalty: float | str
 
 
 def noise_ceiling(rank: int, size: int) -> float:
@@ -58,10 +66,10 @@ def _select(quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: flo
     return result
 
 
-def selected_subspace(problem: Problem, body: Solution, options: Options) -> Subspace:
+def selected_subspace(problem: Problem, body: Solution, sparsity: Sparsity) -> Subspace:
     """The arms on the directions' own rows, and on the others that the group lasso selects."""
     directions = body.subspace.directions
-    rows = {mode: directions.support(mode) for mode in options.sparse_modes}
+    rows = {mode: directions.support(mode) for mode in sparsity.modes}
     inside = Subspace.tangent(directions, rows)
     if all(mask.all() for mask in rows.values()):
         return inside
@@ -77,39 +85,37 @@ def selected_subspace(problem: Problem, body: Solution, options: Options) -> Sub
         problem.quadratic(Subspace(directions, directions.rank, complements), body),
         torch.cat(groups),
     )
-    found = _select(
-        quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), options.sparse_penalty, body.penalty
-    )
+    found = _select(quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), sparsity.penalty, body.penalty)
     chosen = group_norms(found[numbers >= 0], numbers[numbers >= 0], len(ceilings)) > 0
     for mask, part in zip(rows.values(), chosen.split([int((~mask).sum()) for mask in rows.values()]), strict=True):
         mask[~mask] = part
     return Subspace.tangent(directions, rows)
 
 
-def rows_above_noise(problem: Problem, step: Solution, options: Options) -> list[Tensor]:
+def rows_above_noise(problem: Problem, step: Solution, sparsity: Sparsity) -> list[Tensor]:
     """For each mode, the mask of rows whose estimate is larger than its own standard error explains."""
     subspace = step.subspace
     masks = [torch.ones(size, dtype=torch.bool) for size in subspace.directions.shape]
-    if not options.sparse_modes:
+    if not sparsity.modes:
         return masks
     quadratic = problem.quadratic(subspace, step)
     ridge = RidgePath(quadratic.gram, quadratic.products, 0.0)
     dispersion = float((step.noise / subspace.directions.geometry.scales).square().mean())
     spread = ridge.vectors * (dispersion * ridge.values).sqrt() / (ridge.values + step.penalty)
-    for mode in options.sparse_modes:
+    for mode in sparsity.modes:
         energy = subspace.whole_arm(step.coefficients, mode).square().sum(1)
         variance = torch.vmap(subspace.whole_arm, (1, None))(spread, mode).square().sum(0).mean(1)
         statistic = (energy / variance).nan_to_num(0)
-        if isinstance(options.sparse_penalty, str):
+        if isinstance(sparsity.penalty, str):
             above = statistic > noise_ceiling(subspace.rank[mode], len(energy))
         else:
             # The group lasso's own test of a row: twice its gradient at zero against the penalty.
-            above = 2 * dispersion * (statistic / variance).sqrt() > options.sparse_penalty
+            above = 2 * dispersion * (statistic / variance).sqrt() > sparsity.penalty
         masks[mode] = at_least(above, statistic, subspace.rank[mode])
     return masks
 
 
-def papers_estimate(problem: Problem, body: Solution, options: Options) -> Tucker:
+def papers_estimate(problem: Problem, body: Solution, sparsity: Sparsity) -> Tucker:
     """The paper's sparse estimator: a separate regression on each arm, assembled around the body."""
     directions = body.subspace.directions
     factors = []
@@ -119,10 +125,10 @@ def papers_estimate(problem: Problem, body: Solution, options: Options) -> Tucke
         arm = slice(-size * rank, None)
         quadratic = Quadratic(whole.gram[arm, arm], whole.products[arm], whole.total, whole.count)
         groups = torch.arange(size).repeat_interleave(rank)
-        if mode in options.sparse_modes:
+        if mode in sparsity.modes:
             spread = float(quadratic.gram.diagonal().mean().sqrt())
             automatic = 2 * spread * float(body.noise[0]) * sqrt(noise_ceiling(rank, size))
-            penalty = automatic if isinstance(options.sparse_penalty, str) else options.sparse_penalty
+            penalty = automatic if isinstance(sparsity.penalty, str) else sparsity.penalty
             found = group_lasso(
                 quadratic.gram, quadratic.products, groups, torch.full([size], penalty, dtype=torch.float64)
             )

@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from islet_torch.data.nifti import NiftiDataset
-from islet_torch.fitting.driver import Fit
-from islet_torch.fitting.options import Model, Options
-from islet_torch.fitting.procedure import Procedure
-from islet_torch.passes.folds import INNER_FOLDS, Partition
-from islet_torch.passes.session import Job, fit_all, partition_for
+from islet_torch.fitting import method
+from islet_torch.fitting.lift import Fit
+from islet_torch.fitting.options import Options
+from islet_torch.fitting.progress import Task
+from islet_torch.passes.requests import INNER_FOLDS, Origin, Partition
+from islet_torch.passes.session import Job, run
 from islet_torch.passes.sources import Slices, Source
-from islet_torch.passes.stream import Origin, Stream
+from islet_torch.passes.stream import Stream
 from islet_torch.passes.team import Team
 from islet_torch.sketching.directions import Directions, sketch_size
 from islet_torch.sketching.geometry import Geometry
+from islet_torch.sketching.model import Model
 from islet_torch.sketching.sketcher import Sketcher
 
 CPU = torch.device("cpu")
@@ -52,7 +54,9 @@ def fit_folds(
     source: Source, candidates: Sequence[Candidate], folds: Tensor, progress: bool
 ) -> tuple[Tensor, list[Fit]]:
     """Every candidate's out-of-fold outputs (candidates, repeats, samples, outputs), and its fit on all samples."""
-    inner = max(partition_for(*candidate).inner for candidate in candidates)
+    for model, options in candidates:
+        options.check(model)
+    inner = max(options.inner_folds(model) for model, options in candidates)
     count, model = int(folds.max()) + 1, candidates[0][0]
     outputs = torch.empty(len(candidates), *folds.shape, model.columns.outputs, dtype=torch.float64)
     step, final = (max(1, int(SUMS_BUDGET / (count * _fold_bytes(candidates, inner, folds.shape[1])))), list[Fit]())
@@ -61,9 +65,12 @@ def fit_folds(
         slots = [
             (index, repeat, fold) for index in range(len(candidates)) for repeat in partitions for fold in range(count)
         ]
-        procedures = [Procedure(*candidates[index], partitions[repeat], fold) for index, repeat, fold in slots]
-        procedures += [Procedure(*candidate, partitions[0]) for candidate in candidates if first == 0]
-        fits = fit_all(Team(CPU, distributed=False), partial(Job, procedures, source, CPU, progress=progress))
+        tasks = [Task(*candidates[index], partitions[repeat], fold) for index, repeat, fold in slots]
+        tasks += [Task(*candidate, partitions[0]) for candidate in candidates if first == 0]
+        job = partial(
+            Job, partial(method.fit, tasks), "", model, candidates[0][1].family, source, CPU, progress=progress
+        )
+        fits = run(Team(CPU, distributed=False), job)
         final += fits[len(slots) :]
         held_out = [
             (fit, folds[repeat] == fold, outputs[index, repeat])

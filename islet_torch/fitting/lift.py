@@ -1,0 +1,63 @@
+"""From the last answer to a model in the raw input's units, and its report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from islet_torch.fitting.options import MAX_PASSES
+from islet_torch.fitting.progress import Progress, Task
+from islet_torch.fitting.report import FitReport
+from islet_torch.passes.requests import Origin
+from islet_torch.tucker.algebra import Tucker
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model in raw units: a balanced tensor, ``bias`` (outputs,), ``covariate_weight`` (outputs, covariates)."""
+
+    tucker: Tucker
+    bias: Tensor
+    covariate_weight: Tensor
+    report: FitReport
+
+
+def lift(task: Task, progress: Progress, origin: Origin) -> Fit:
+    answer, columns, dtype = progress.answer, task.model.columns, task.model.dtype
+    assert answer is not None and progress.class_weights is not None
+    solution, side = answer.solution, answer.solution.side
+    # Rounding to the layer's precision comes first, so that the intercept can make up for it.
+    tucker = answer.tucker.balanced()
+    tucker = Tucker(tucker.core.to(dtype).double(), [factor.to(dtype).double() for factor in tucker.factors])
+    if answer.name in ("cross", "truncated") and side.numel() and (probe := progress.probe):
+        # The lift leaves the subspace that the intercept and covariates were fitted with.
+        side = side + probe.explained(solution.subspace.linear(solution.coefficients)) - probe.explained(tucker)
+    weight = side[:, int(columns.bias) :]
+    bias = side[:, 0] if columns.bias else side.new_zeros(columns.outputs)
+    bias = bias + origin.scalars[columns.targets] - weight @ origin.scalars[1 : 1 + columns.covariates]
+    if origin.x is not None:
+        bias = bias - tucker.inner(origin.x[None].double())[0]
+    support = tucker.support()
+    report = FitReport(
+        n_samples=progress.samples,
+        rank=tucker.rank,
+        answer=answer.name,
+        noise_std=task.noise_std(solution),
+        ridge=solution.penalty,
+        singular_values=tuple(tuple(values.tolist()) for values in tucker.singular_values()),
+        support={mode: tuple(support[mode].nonzero()[:, 0].tolist()) for mode in task.options.sparse_modes},
+        class_weights=tuple(progress.class_weights.tolist()),
+        history=progress.history,
+        notes=tuple(_notes(task, progress)),
+    )
+    return Fit(tucker, bias, weight, report)
+
+
+def _notes(task: Task, progress: Progress) -> Iterator[str]:
+    assert progress.answer is not None
+    if task.options.passes == "auto" and progress.passes >= MAX_PASSES:
+        yield f"passes='auto' reached its limit of {MAX_PASSES}; give a larger number to go on"
+    rank, start = progress.answer.tucker.rank, progress.course.ranks.start
+    capped = any(r == most < size for r, most, size in zip(rank, start, task.model.shape, strict=True))
+    if task.model.rank is None and progress.answer.name != "none" and capped:
+        yield f"the rank reached its starting value {start} in some mode; raise max_rank to look further"

@@ -1,0 +1,38 @@
+"""The folders keep to their order, and the method to itself."""
+
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+ORDER = ["threads", "tucker", "sketching", "solvers", "passes", "fitting", "state", "interop", "layer"]
+ORDER += ["data", "pictures", "study", "lightning", "sklearn", "cli", "__main__"]
+FILES = [path for path in sorted(ROOT.glob("islet_torch/**/*.py")) if path != ROOT / "islet_torch/__init__.py"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def folder(path):
+    return path.relative_to(ROOT).parts[1].removesuffix(".py")
+
+
+def test_imports_point_only_up_the_list():
+    for path in FILES:
+        own = {name.split(".")[1] for name in imports(path) if name.startswith("islet_torch.")} - {"__version__"}
+        assert own <= set(ORDER[: ORDER.index(folder(path)) + 1]), path
+
+
+@pytest.mark.parametrize("name", ["tucker", "solvers", "fitting"])
+def test_the_method_knows_no_loader_device_or_process_group(name):
+    for path in [*ROOT.glob(f"islet_torch/{name}/*.py"), ROOT / "islet_torch/passes/requests.py"]:
+        for each in imports(path):
+            assert not each.startswith(("torch.distributed", "torch.utils", "torch.cuda", "lightning")), path
+            assert not each.startswith("islet_torch.passes") or each.startswith("islet_torch.passes.requests"), path
