@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from islet_torch.passes.sources import as_tensor
+from islet_torch.passes.batches import as_tensor
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.hooi import truncate
 from islet_torch.tucker.rank import feasible_rank

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, Literal
@@ -15,9 +16,10 @@ from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Options
 from islet_torch.fitting.progress import Task
 from islet_torch.fitting.report import FitReport
 from islet_torch.interop import read_tensorly, write_tensorly
+from islet_torch.passes.batches import Keys, as_tensor
 from islet_torch.passes.requests import Partition
 from islet_torch.passes.session import Job, run
-from islet_torch.passes.sources import Keys, Slices, Source, as_tensor
+from islet_torch.passes.sources import Slices, Source
 from islet_torch.passes.team import Team
 from islet_torch.sketching.layout import permute_modes
 from islet_torch.sketching.model import Model
@@ -145,9 +147,11 @@ class ISLETLayer(nn.Module):
         y: Any = None,
         covariates: Any = None,
         *,
+        sample_weight: Any = None,
+        sketch: Literal["auto", "importance", "wide"] = "auto",
         passes: int | Literal["auto"] = 2,
         ridge: float | Literal["auto"] = "auto",
-        family: Literal["gaussian", "binomial", "multinomial"] = "gaussian",
+        family: Literal["gaussian", "binomial", "multinomial", "poisson"] = "gaussian",
         sparse_modes: Sequence[int] = (),
         sparse_penalty: float | Literal["auto"] = "auto",
         sparse_refit: bool = True,
@@ -202,7 +206,7 @@ class ISLETLayer(nn.Module):
         def make_job() -> Job[list[Fit]]:
             if y is None and covariates is not None:
                 raise TypeError("covariates were given without y: a loader yields them as (x, y, covariates)")
-            model = self._model()
+            model = self.describe()
             options = Options(
                 passes,
                 ridge,
@@ -216,7 +220,10 @@ class ISLETLayer(nn.Module):
                 lasso,
                 class_weight,
                 memory_limit,
+                sketch,
             )
+            if init is not None or probe_data is not None:
+                options = replace(options, sketch=options.sketch_for("probe_data" if init is None else "init"))
             arrays = isinstance(probe_data, tuple) and hasattr(probe_data[0], "shape")
             options.check(model)
             if init is not None and probe_data is not None:
@@ -228,16 +235,17 @@ class ISLETLayer(nn.Module):
                 repr((model, options, init is None, probe_data is None)),
                 model,
                 family,
-                source(x) if y is None else source(x, y, covariates),
+                source(x) if y is None else source(x, y, covariates, sample_weight),
                 self.core.device,
                 None if probe_data is None else source(*probe_data) if arrays else source(probe_data),
                 backbone,
                 backend,
                 progress,
+                options.fixed_penalty,
             )
 
         (fit,) = run(Team(self.core.device, distributed, process_group), make_job)
-        self._assign(fit)
+        self.adopt(fit)
         if fit.report.answer == "none":
             warnings.warn("no signal found: the coefficient was set to zero", stacklevel=2)
         return fit.report
@@ -281,7 +289,8 @@ class ISLETLayer(nn.Module):
         masks = self.support.split(list(self.shape))
         return [factor * mask[:, None] for factor, mask in zip(self.factors, masks, strict=True)]
 
-    def _model(self) -> Model:
+    def describe(self) -> Model:
+        """The form that a fit must have. Internal to the package, as is ``adopt``."""
         columns = Columns(self.bias is not None, self.n_covariates, self.out_features or 1)
         dtype = torch.float64 if self.core.dtype == torch.float64 else torch.float32
         return Model(self.shape, None if self._auto_rank else self.rank, columns, dtype)
@@ -295,7 +304,7 @@ class ISLETLayer(nn.Module):
             raise ValueError("init must be finite and not all zero, or it gives no directions: leave it out")
         return start.reshape(-1, *self.shape)
 
-    def _assign(self, fit: Fit) -> None:
+    def adopt(self, fit: Fit) -> None:
         tucker = fit.tucker
         lead = 0 if self.out_features is None else slice(None)
         rows = [

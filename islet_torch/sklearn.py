@@ -17,7 +17,7 @@ except ImportError as error:
     raise ImportError("islet_torch.sklearn needs scikit-learn: install islet-torch with its [sklearn] extra") from error
 
 from islet_torch.layer import ISLETLayer
-from islet_torch.passes.sources import COPY_BYTES, as_tensor
+from islet_torch.passes.batches import COPY_BYTES, as_tensor
 
 __all__ = ["ISLETClassifier", "ISLETRegressor"]
 

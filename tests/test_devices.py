@@ -20,7 +20,7 @@ from tests.helpers import Counted, distance, fitted, problem
 def test_no_batch_makes_the_host_wait_for_the_device(inner):
     """Meta tensors have no values, so reading one, or mixing in a CPU tensor, raises."""
     x, y, truth = problem()
-    model, partition = ISLETLayer(truth.shape, 2)._model(), Partition(inner)
+    model, partition = ISLETLayer(truth.shape, 2).describe(), Partition(inner)
     stream = Stream(Source(Counted(x, y)), model, "gaussian", torch.device("meta"), "auto", None)
     origin = Origin(x[0], torch.zeros(2).double(), torch.ones(2).double(), ())
     estimate = hooi(truth[None], (2, 2, 2))

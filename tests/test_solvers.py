@@ -8,8 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from tensorly.decomposition import tucker
 
 from islet_torch.solvers.group_lasso import group_lasso
-from islet_torch.solvers.logistic import LogisticRows, minimise
-from islet_torch.solvers.ridge import RidgePath
+from islet_torch.solvers.ridge import Quadratic, RidgePath, quickest_path, solve_once
 from islet_torch.tucker.algebra import project
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import checked_rank, feasible_rank
@@ -35,7 +34,7 @@ def test_group_lasso_meets_its_optimality_conditions(seed):
 def test_generalised_cross_validation_matches_the_hat_matrix():
     x = torch.randn(50, 20, dtype=torch.float64)
     y = 0.3 * x.sum(1) + torch.randn(50)
-    penalty = RidgePath(x.T @ x, x.T @ y, float(y @ y)).generalised_cross_validation(50)
+    penalty = RidgePath(Quadratic(x.T @ x, x.T @ y, float(y @ y), 50)).generalised_cross_validation()
 
     def criterion(value):
         hat = x @ torch.linalg.solve(x.T @ x + value * torch.eye(20), x.T)
@@ -58,7 +57,7 @@ def test_logistic_fits_match_scikit_learn_on_the_same_sketches(classes, ours, th
     labels = torch.bucketize(y, y.quantile(y.new_tensor([0.7] if classes == 2 else [0.4, 0.8])))
     form = {"dtype": torch.float64, "out_features": None if classes == 2 else classes}
     layer, report = fitted(x, labels, form=form, family="binomial" if classes == 2 else "multinomial", **ours)
-    assert report.answer == "body"
+    assert report.answer == ("body" if "lasso" in ours else "wide")
     sketches = project(x.double(), [factor / factor.norm(dim=0) for factor in layer.factors]).flatten(1)
     model = LogisticRegression(**theirs, tol=1e-10, max_iter=20000).fit(sketches, labels)
     chances = layer(x).sigmoid() if classes == 2 else layer(x).softmax(1)
@@ -66,20 +65,19 @@ def test_logistic_fits_match_scikit_learn_on_the_same_sketches(classes, ours, th
     np.testing.assert_allclose(chances, expected[:, 1] if classes == 2 else expected, atol=2e-4)
 
 
-def test_approximate_leave_one_out_is_close_to_the_real_thing():
-    x = torch.randn(80, 6, dtype=torch.float64)
-    targets = torch.nn.functional.one_hot((x[:, :3] + torch.randn(80, 3)).argmax(1)).double()
-    ridge, positions = torch.ones(18, dtype=torch.float64), list(torch.arange(18).reshape(3, 6))
-
-    def rows(weights):
-        return LogisticRows([x] * 3, positions, targets, weights, exclusive=True)
-
-    everyone = rows(torch.ones(80, dtype=torch.float64))
-    solution, (loss, _, hessian) = minimise(everyone.derivatives, 0 * ridge, ridge)
-    exact = sum(
-        rows(one).loss_at(minimise(rows(1 - one).derivatives, solution, ridge)[0]) for one in torch.eye(80).double()
-    )
-    assert abs(everyone.left_out_loss(solution, (hessian + ridge.diag()).inverse()) - exact) < 0.1 * (exact - loss)
+@pytest.mark.parametrize("correlation", [0, 0.9])
+def test_the_quick_ridge_solvers_match_the_decomposition(correlation):
+    x = torch.randn(1500, 300, dtype=torch.float64)
+    x += correlation * x.roll(1, 1)
+    y = 0.05 * x.sum(1) + torch.randn(1500)
+    quadratic = Quadratic(x.T @ x, x.T @ y, float(y @ y), 1500)
+    exact, quick = RidgePath(quadratic), quickest_path(quadratic)
+    penalty = exact.generalised_cross_validation()
+    assert (len(quick.values) < 300) == (correlation == 0)
+    assert quick.generalised_cross_validation() == pytest.approx(penalty)
+    for solution, freedom in (quick.solve(penalty), solve_once(quadratic, penalty)):
+        assert distance(solution, exact.solve(penalty)[0]) < 1e-8
+        assert freedom == pytest.approx(exact.solve(penalty)[1], rel=1e-3)
 
 
 def test_hooi_matches_tensorly():

@@ -1,7 +1,8 @@
 """Brain images as a lazy data set."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from math import ceil, prod
 from typing import Any
 
@@ -11,29 +12,41 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from islet_torch.data.images import Array, Grid, ImageFile
+from islet_torch.data.images import Array, Grid, Sample
 from islet_torch.data.loading import FortranTensor, default_batch_size, fortran_batch, index_loader
-from islet_torch.passes.sources import as_tensor
+from islet_torch.data.regridding import read_mask
+from islet_torch.data.samples import open_sample, open_stack
+from islet_torch.data.volume import GLANCE, Scaling
+from islet_torch.passes.batches import as_tensor
 from islet_torch.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
+MOST_DOWNSAMPLE = 1024
+
 Path = str | os.PathLike[str]
+
+
+class ImageWarning(UserWarning):
+    """Something about the images that is also among their data set's ``notes``."""
 
 
 class NiftiDataset(Dataset[tuple[Tensor, ...]]):
     """Images read on demand, as ``(x,)``, ``(x, y)`` or ``(x, y, covariates)``.
 
-    It reads NIfTI-1 and -2, Analyze and MGH, compressed or not. Every header is checked at once:
-    another orientation of the grid is reoriented, and another grid or a truncated file is refused.
-    Voxels keep their stored type, and NaN becomes zero.
+    It reads NIfTI-1 and -2, Analyze and MGH, compressed or not, and arrays in .npy or text files. Every header
+    is checked at once: another orientation of the grid is reoriented, and another grid or a truncated file is
+    refused. Voxels keep their stored type, and NaN becomes zero.
 
     Args:
-        paths: one image for each sample.
+        paths: one file for each sample; or one 4-D image or .npy stack that holds them all.
         y: (samples,) or (samples, outputs).
         covariates: (samples, covariates).
-        mask: an image on the same grid. Voxels where it is zero are set to zero.
+        mask: an image, which is resampled if it has another grid. Voxels where it is zero are set to zero.
         downsample: average blocks of this many voxels along each spatial axis.
         grid: the ``grid`` of another data set to align with; by default the first image's.
+        volumes: of one file that holds all samples, the volumes to use; by default all.
+        normalize: scale each image to unit norm.
+        control_volume: add each image's total (for masks, its cube root) as the last covariate.
 
     Attributes:
         shape: the shape of one sample.
@@ -41,42 +54,49 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
 
     def __init__(
         self,
-        paths: Sequence[Path],
+        paths: Sequence[Path] | Path,
         y: Any = None,
         covariates: Any = None,
         *,
         mask: Path | None = None,
         downsample: int = 1,
         grid: Grid | None = None,
+        volumes: Sequence[int] | None = None,
+        normalize: bool = False,
+        control_volume: bool | str = False,
     ) -> None:
-        if isinstance(paths, str | os.PathLike) or not len(paths := list(paths)):
-            raise ValueError("paths must list at least one image file")
-        if not is_integer(downsample) or downsample < 1:
-            raise ValueError(f"downsample must be a whole number that is at least 1; got {downsample!r}")
+        if not is_integer(downsample) or not 1 <= downsample <= MOST_DOWNSAMPLE:
+            raise ValueError(f"downsample must be a whole number from 1 to {MOST_DOWNSAMPLE}; got {downsample!r}")
+        self._images = _samples(paths, volumes, grid)
         if y is None and covariates is not None:
             raise ValueError("covariates need y beside them: for unlabelled images, give zeros as y")
         given = {
             name: as_tensor(value, name) for name, value in (("y", y), ("covariates", covariates)) if value is not None
         }
         for name, values in given.items():
-            if values.shape[:1] != (len(paths),):
-                raise ValueError(f"there are {len(paths)} images, but {name} has shape {tuple(values.shape)}")
-        self._scalars, self._downsample = list(given.values()), downsample
-        self.grid = grid or ImageFile(paths[0]).grid
-        self._images = [ImageFile(path, self.grid) for path in paths]
-        self._mask = None if mask is None else np.asfortranarray(ImageFile(mask, self.grid).read() != 0)
-        if self._mask is not None and not self._mask.any():
-            raise ValueError(f"the mask {mask} is zero everywhere, so it would leave nothing")
+            if values.shape[:1] != (len(self),):
+                raise ValueError(f"there are {len(self)} images, but {name} has shape {tuple(values.shape)}")
+        self._scalars, self._downsample, self.grid = given, downsample, self._images[0].grid
+        self._mask, self._notes = (None, []) if mask is None else read_mask(os.fspath(mask), self.grid)
+        for note in self._notes:
+            warnings.warn(note, ImageWarning, stacklevel=2)
         self.shape = (*(ceil(size / downsample) for size in self.grid.shape[:3]), *self.grid.shape[3:])
-        self._dtype = self._common_dtype(range(len(paths)))
+        self._dtype = self._common_dtype(range(len(self)))
+        self._blank: dict[int, bool] = {}
+        self.scaling = Scaling.of(normalize, control_volume, self.glance)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about the images that have been read."""
+        return self._notes + self._blank_notes(sorted(self._blank))
 
     def __len__(self) -> int:
         return len(self._images)
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
         # One type for all: stacking into a buffer would cast each sample to the first one's.
-        x = np.array(self._read(index), self._dtype, order="F")
-        return torch.from_numpy(x).as_subclass(FortranTensor), *(values[index] for values in self._scalars)
+        x, *scalars = self._batch([range(len(self))[index]], self._dtype)
+        return x[0].as_subclass(FortranTensor), *(values[0] for values in scalars)
 
     def loader(
         self, batch_size: int | None = None, *, indices: Sequence[int] | None = None, **options: Any
@@ -88,10 +108,16 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
             indices: the samples to load; by default all.
             options: passed to the DataLoader, such as ``shuffle`` or ``sampler``.
         """
-        fitting = default_batch_size(prod(self.shape) * self._dtype.itemsize)
-        return index_loader(
-            self._batch, range(len(self)) if indices is None else indices, batch_size or fitting, **options
-        )
+        indices = range(len(self)) if indices is None else indices
+        return index_loader(self._batch, indices, batch_size or self._batch_size, **options)
+
+    def unscaled(self) -> DataLoader[Any]:
+        """A loader of the images alone, in order, before ``normalize``."""
+        return index_loader(self._stored, range(len(self)), self._batch_size)
+
+    def glance(self) -> Tensor:
+        """The first few images, before ``normalize``."""
+        return self._stored(range(min(len(self), GLANCE, self._batch_size * 2)))
 
     def to_image(self, coefficient: Tensor) -> nibabel.Nifti1Image:
         """A coefficient (*shape) or (outputs, *shape) as an image on the files' own grid.
@@ -99,17 +125,34 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         Mask and downsampling are folded in, so its inner product with a file's voxels is the
         layer's with the sample. Outputs become the last axis.
         """
-        values = coefficient.detach().cpu().float().numpy()
-        if values.shape[-len(self.shape) :] != self.shape:
-            raise ValueError(f"the coefficient has shape {values.shape}, but the samples have shape {self.shape}")
-        values = np.moveaxis(values, 0, -1) if values.ndim > len(self.shape) else values
+        return self.as_image(self.on_grid(coefficient) / self._downsample ** len(self.grid.shape[:3]))
+
+    def on_grid(self, values: Tensor) -> Array:
+        """A map (*shape) or (outputs, *shape) on the files' own grid, with the outputs last."""
+        array: Array = values.detach().cpu().float().numpy()
+        if array.shape[-len(self.shape) :] != self.shape:
+            raise ValueError(f"the coefficient has shape {array.shape}, but the samples have shape {self.shape}")
+        array = np.moveaxis(array, 0, -1) if array.ndim > len(self.shape) else array
         for axis, size in enumerate(self.grid.shape[:3] if self._downsample > 1 else ()):
-            values = values.take(np.arange(size) // self._downsample, axis) / self._downsample
-        if self._mask is not None:
-            values = (values.T * self._mask.T).T
-        image = nibabel.Nifti1Image(values, self.grid.affine)
-        image.header.set_xyzt_units("mm")
+            array = array.take(np.arange(size) // self._downsample, axis)
+        return array if self._mask is None else (array.T * self._mask.T).T
+
+    def as_image(self, values: Array) -> nibabel.Nifti1Image:
+        """Values on the grid as an image in the files' own space and units."""
+        image, (sform, qform) = nibabel.Nifti1Image(values, self.grid.affine), self.grid.codes
+        if sform or qform:
+            image.set_sform(self.grid.affine, sform)
+            image.set_qform(self.grid.affine, qform)
+        image.header.set_xyzt_units(self.grid.unit)
         return image
+
+    @property
+    def _batch_size(self) -> int:
+        return default_batch_size(prod(self.shape) * self._dtype.itemsize)
+
+    def _blank_notes(self, indices: Iterable[int]) -> list[str]:
+        names = [self._images[index].path for index in indices if self._blank[index]]
+        return [f"blank or all NaN, and used as zeros: {', '.join(names)}"] * bool(names)
 
     def _common_dtype(self, indices: Sequence[int]) -> np.dtype[Any]:
         return (
@@ -118,19 +161,43 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
 
     def _read(self, index: int) -> Array:
         values = self._images[index].read()
+        if index not in self._blank:
+            self._blank[index] = not (values.max() or values.min())
         if self._mask is not None:
-            values = values * self._mask
+            values = (values.T * self._mask.T).T
         # The last axis is the slowest in memory, so summing it first leaves the least for the others.
         for axis in reversed(range(min(3, values.ndim) if self._downsample > 1 else 0)):
             moved = np.moveaxis(values, axis, 0)
             total = moved[:: self._downsample].astype(np.float32)
-            for start in range(1, self._downsample):
+            for start in range(1, min(self._downsample, len(moved))):
                 part = moved[start :: self._downsample]
                 total[: len(part)] += part
             values = np.moveaxis(total / self._downsample, 0, axis)
         return values
 
-    def _batch(self, indices: Sequence[int]) -> tuple[Tensor, ...]:
-        x = fortran_batch(len(indices), self.shape, self._common_dtype(indices))
+    def _stored(self, indices: Sequence[int], dtype: np.dtype[Any] | None = None) -> Tensor:
+        x = fortran_batch(len(indices), self.shape, dtype or self._common_dtype(indices))
+        unseen = [index for index in indices if index not in self._blank]
         run_all(lambda slot: np.copyto(x[slot], self._read(indices[slot])), range(len(indices)))
-        return torch.from_numpy(x), *(values[list(indices)] for values in self._scalars)
+        for note in self._blank_notes(unseen):
+            warnings.warn(note, ImageWarning, stacklevel=2)
+        return torch.from_numpy(x)
+
+    def _batch(self, indices: Sequence[int], dtype: np.dtype[Any] | None = None) -> tuple[Tensor, ...]:
+        own = {name: values[list(indices)] for name, values in self._scalars.items()}
+        x, covariates = self.scaling(self._stored(indices, dtype), own.get("covariates"))
+        if covariates is None:
+            return x, *own.values()
+        return x, own.get("y", torch.zeros(len(x))), covariates
+
+
+def _samples(paths: Sequence[Path] | Path, volumes: Sequence[int] | None, grid: Grid | None) -> Sequence[Sample]:
+    if isinstance(paths, str | os.PathLike):
+        stack = open_stack(os.fspath(paths), grid)
+        if volumes is not None and not (len(volumes) and 0 <= min(volumes) <= max(volumes) < len(stack)):
+            raise ValueError(f"volumes must be numbers from 0 to {len(stack) - 1}, as {paths} has {len(stack)}")
+        return stack if volumes is None else [stack[index] for index in volumes]
+    if volumes is not None or not len(paths := list(paths)):
+        raise ValueError("paths must list at least one image file; or name one stack, which alone can take volumes")
+    grid = grid or open_sample(os.fspath(paths[0])).grid
+    return [open_sample(os.fspath(path), grid) for path in paths]

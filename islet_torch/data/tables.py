@@ -69,7 +69,7 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str], encoding: s
     if content.startswith(b"PK\x03\x04"):
         readings = [("", sheet) for sheet in _sheets(name, content)]
     else:
-        text = _decode(name, content, encoding, notes)
+        text = decoded(name, content, encoding, notes)
         readings = [(delimiter, _split(name, text, delimiter)) for delimiter in DELIMITERS]
     wanted = set(map(plain_name, columns))
     candidates = [(delimiter, lines, at) for delimiter, lines in readings for at in range(min(len(lines), HEADER_ROWS))]
@@ -96,7 +96,7 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str], encoding: s
     return Table(name, header, rows, delimiter, notes)
 
 
-def _decode(name: str, content: bytes, encoding: str | None, notes: list[str]) -> str:
+def decoded(name: str, content: bytes, encoding: str | None, notes: list[str]) -> str:
     marked = next((codec for mark, codec in BYTE_ORDER_MARKS if content.startswith(mark)), None)
     if not (marked or encoding) and content.count(0) > len(content) / 4:
         marked = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"

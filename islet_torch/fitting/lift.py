@@ -1,14 +1,14 @@
 """From the last answer to a model in the raw input's units, and its report."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
 from islet_torch.fitting.options import MAX_PASSES
-from islet_torch.fitting.progress import Progress, Task
+from islet_torch.fitting.progress import Course, Progress, Task
 from islet_torch.fitting.report import FitReport
-from islet_torch.passes.requests import Origin
+from islet_torch.passes.requests import Data
 from islet_torch.tucker.algebra import Tucker
 
 
@@ -22,7 +22,8 @@ class Fit:
     report: FitReport
 
 
-def lift(task: Task, progress: Progress, origin: Origin) -> Fit:
+def lift(task: Task, progress: Progress, data: Data) -> Fit:
+    origin, scale = data.origin, data.census.scale
     answer, columns, dtype = progress.answer, task.model.columns, task.model.dtype
     assert answer is not None and progress.class_weights is not None
     solution, side = answer.solution, answer.solution.side
@@ -39,15 +40,15 @@ def lift(task: Task, progress: Progress, origin: Origin) -> Fit:
         bias = bias - tucker.inner(origin.x[None].double())[0]
     support = tucker.support()
     report = FitReport(
-        n_samples=progress.samples,
+        n_samples=data.census.samples,
         rank=tucker.rank,
         answer=answer.name,
         noise_std=task.noise_std(solution),
-        ridge=solution.penalty,
+        ridge=solution.penalty / scale,
         singular_values=tuple(tuple(values.tolist()) for values in tucker.singular_values()),
         support={mode: tuple(support[mode].nonzero()[:, 0].tolist()) for mode in task.options.sparse_modes},
         class_weights=tuple(progress.class_weights.tolist()),
-        history=progress.history,
+        history=tuple(replace(record, ridge=record.ridge / scale) for record in progress.history),
         notes=tuple(_notes(task, progress)),
     )
     return Fit(tucker, bias, weight, report)
@@ -55,8 +56,11 @@ def lift(task: Task, progress: Progress, origin: Origin) -> Fit:
 
 def _notes(task: Task, progress: Progress) -> Iterator[str]:
     assert progress.answer is not None
+    yield from progress.answer.notes
     if task.options.passes == "auto" and progress.passes >= MAX_PASSES:
         yield f"passes='auto' reached its limit of {MAX_PASSES}; give a larger number to go on"
+    if progress.answer.name == "wide" or not isinstance(progress.course, Course):
+        return
     rank, start = progress.answer.tucker.rank, progress.course.ranks.start
     capped = any(r == most < size for r, most, size in zip(rank, start, task.model.shape, strict=True))
     if task.model.rank is None and progress.answer.name != "none" and capped:

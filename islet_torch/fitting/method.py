@@ -1,16 +1,16 @@
 """ISLET: probe, sketch, solve, lift."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
 
 from torch import Tensor
 
+from islet_torch.fitting import importance, wide
 from islet_torch.fitting.lift import Fit, lift
 from islet_torch.fitting.probing import probe
 from islet_torch.fitting.progress import Progress, Task
-from islet_torch.fitting.refinement import solve
-from islet_torch.fitting.sketches import sketch
+from islet_torch.fitting.survey import WideBasis
 from islet_torch.passes.requests import Data
 
 
@@ -19,13 +19,27 @@ def fit(tasks: Sequence[Task], data: Data, init: Tensor | None = None, split: bo
 
     ``init`` (outputs, *shape) stands in for the first pass. With ``split``, that pass reads other data.
     """
+    return finish(begin(tasks, data, init, split), data)
+
+
+def begin(tasks: Sequence[Task], data: Data, init: Tensor | None = None, split: bool = False) -> dict[Task, Progress]:
+    """The first pass. It gives all tasks a wide basis, or each the paper's directions."""
     began = perf_counter()
-    progress = {task: _timed(each, began) for task, each in probe(tasks, data, init, split)}
+    return {task: _timed(each, began) for task, each in probe(tasks, data, init, split)}
+
+
+def finish(
+    start: Mapping[Task, Progress], data: Data, keep: Callable[[Progress], None] = lambda progress: None
+) -> list[Fit]:
+    """The other passes: sketch and solve until every task is done, then lift. ``keep`` sees each step on the way."""
+    progress = dict(start)
     while active := {task: each for task, each in progress.items() if not each.finished}:
         began = perf_counter()
-        for task, sketches in sketch(active, data):
-            progress[task] = _timed(solve(task, progress[task], sketches), began)
-    return [lift(task, progress[task], data.origin) for task in tasks]
+        path = wide if any(isinstance(each.course, WideBasis) for each in active.values()) else importance
+        for task, each in path.sketch_and_solve(active, data):
+            progress[task] = _timed(each, began)
+            keep(progress[task])
+    return [lift(task, each, data) for task, each in progress.items()]
 
 
 def _timed(progress: Progress, began: float) -> Progress:

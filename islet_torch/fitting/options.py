@@ -2,22 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import isfinite
+from math import isfinite, prod
 from numbers import Real
 from typing import Any
-
-import torch
 
 from islet_torch.passes.requests import INNER_FOLDS
 from islet_torch.sketching.directions import sketch_size
 from islet_torch.sketching.model import Model
+from islet_torch.solvers.families import FAMILIES, has_classes
 from islet_torch.solvers.sparse import Sparsity
 from islet_torch.tucker.rank import Rank, checked_rank, is_integer
 
-FAMILIES = ("gaussian", "binomial", "multinomial")
+SKETCHES = ("auto", "importance", "wide")
 START_RANK = 6
 MAX_PASSES = 12
 MEMORY_LIMIT = 2**30
+# The first pass keeps one sum of the samples for each scalar column. This bounds them, unless memory_limit is higher.
+PROBE_LIMIT = 2**32
 
 
 def _check_amount(name: str, value: Any, *words: str | None) -> None:
@@ -51,6 +52,8 @@ class Options:
     lasso: float | str | None = None
     class_weight: str | Sequence[float] | None = None
     memory_limit: float = MEMORY_LIMIT
+    sketch: str = "auto"
+    standard_errors: bool = False
 
     def __post_init__(self) -> None:
         if self.passes != "auto" and not (is_integer(self.passes) and int(self.passes) >= 2):
@@ -61,14 +64,39 @@ class Options:
         _check_amount("lasso", self.lasso, None, "auto")
         _check_amount("memory_limit", self.memory_limit)
         _check_choice("family", self.family, FAMILIES)
+        _check_choice("sketch", self.sketch, SKETCHES)
+        _check_choice("standard_errors", self.standard_errors, (False, True))
         _check_choice("rank_rule", self.rank_rule, ("noise", "cross"))
         _check_choice("whiten", self.whiten, (False, True))
         _check_choice("sparse_refit", self.sparse_refit, (False, True))
         if not hasattr(self.sparse_modes, "__iter__") or not all(map(is_integer, self.sparse_modes)):
             raise TypeError(f"sparse_modes must be a sequence of modes, such as (0, 2); got {self.sparse_modes!r}")
         object.__setattr__(self, "sparse_modes", tuple(sorted({int(mode) for mode in self.sparse_modes})))
-        if self.family == "gaussian" and (self.lasso is not None or self.class_weight is not None):
-            raise ValueError("lasso and class_weight are for classifiers: set family='binomial' or 'multinomial'")
+        if self.class_weight is not None and not has_classes(self.family):
+            raise ValueError("class_weight is for classifiers: set family='binomial' or 'multinomial'")
+        if self.lasso is not None and self.family == "gaussian":
+            raise ValueError("lasso is for classifiers and counts: set family='binomial', 'multinomial' or 'poisson'")
+        asking = {
+            "ridge=0": self.ridge == 0,
+            "lasso": self.lasso is not None,
+            "sparse_modes": bool(self.sparse_modes),
+            "whiten": self.whiten,
+            "rank_rule='cross'": self.rank_rule == "cross",
+        }
+        for name in (name for name, asks in asking.items() if asks):
+            object.__setattr__(self, "sketch", self.sketch_for(name))
+
+    def sketch_for(self, option: str) -> str:
+        """The sketch to take beside an ``option`` that only the paper's directions have."""
+        if self.sketch == "wide":
+            raise ValueError(
+                f"{option} needs the paper's directions: remove it, or use sketch='auto' in place of 'wide'"
+            )
+        return "importance"
+
+    @property
+    def fixed_penalty(self) -> bool:
+        return not isinstance(self.ridge, str) or not isinstance(self.lasso, str | None)
 
     @property
     def last_pass(self) -> int:
@@ -128,13 +156,21 @@ class Options:
 
     def _check_memory(self, model: Model) -> None:
         rank, outputs = self.start_rank(model), model.columns.outputs
-        size = sketch_size(model.shape, rank, outputs) + model.columns.width
-        size = max(size, outputs * torch.Size(rank).numel())
+        size = max(sketch_size(model.shape, rank, outputs) + model.columns.width, outputs * prod(rank))
+        if self.sketch == "wide" and self.passes == 2:
+            size = prod(model.rank or ()) + model.columns.width
         if 8 * size**2 > self.memory_limit:
             raise ValueError(
                 f"rank {rank} at shape {model.shape} gives a sketch of {size:,} numbers, whose Gram matrix needs "
                 f"{8 * size**2 / 2**30:.3g} GiB of memory, above the limit of {self.memory_limit / 2**30:.3g} GiB: "
                 "lower the rank, downsample the input, or raise memory_limit (in bytes)"
+            )
+        sums = model.dtype.itemsize * model.columns.width * prod(model.shape)
+        if sums > max(PROBE_LIMIT, self.memory_limit) and self.sketch != "wide":
+            raise ValueError(
+                f"{model.columns.covariates:,} covariates and {outputs:,} outputs at shape {model.shape} need "
+                f"{sums / 2**30:.3g} GiB for the first pass, above the limit of {PROBE_LIMIT / 2**30:.3g} GiB: "
+                "use fewer, downsample the input, or raise memory_limit (in bytes) above that"
             )
         if self.whiten and 8 * max(model.shape) ** 2 > self.memory_limit:
             raise ValueError(

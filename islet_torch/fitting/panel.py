@@ -4,7 +4,7 @@ The directions have seen every response, so an in-sample criterion flatters a la
 *shadow* fit repeats the whole procedure without one fold, and that fold judges it honestly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +12,7 @@ import torch
 
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.subspace import Subspace
+from islet_torch.solvers.glm import Generalised
 from islet_torch.solvers.problem import Problem, Solution
 from islet_torch.tucker.rank import Rank, feasible_rank
 
@@ -55,16 +56,43 @@ class Panel:
         """The subspace of body and arms at each fit's directions."""
         return [Subspace.tangent(each) for each in self.directions]
 
+    @cached_property
+    def linear(self) -> "Panel":
+        """Least squares on the same samples. It makes the costly choices for the other families too."""
+        if self.main.linear is self.main:
+            return self
+        return Panel(self.directions, *([each.linear for each in own] for own in (self.problems, self.held_out)))
+
     def without_shadows(self) -> "Panel":
         return Panel(self.directions[:1], self.problems[:1]) if self.held_out else self
 
     def fit(self, subspaces: Sequence[Subspace], penalty: float | str, lasso: bool = False) -> Verdict:
         """Solve every problem in its subspace, at one penalty that is given or ``"auto"``."""
         given = None if isinstance(penalty, str) else float(penalty)
+        if self.linear is self:
+            return self._fit_linear(subspaces, given)
+        linear, problems = (
+            self.linear.fit(subspaces, "auto"),
+            [each for each in self.problems if isinstance(each, Generalised)],
+        )
+        if given is None and not lasso:
+            variances = linear.main.noise.square() if linear.held_out is None else linear.held_out
+            given = linear.main.penalty * problems[0].curvature(variances)
+        penalties = problems[0].lasso_penalties(linear.main) if given is None else [given]
         if not self.held_out:
-            return Verdict([self.main.solve(subspaces[0], given, lasso)])
-        chosen, shadows, losses = self._cross_validate(subspaces, given, lasso)
-        return Verdict([self.main.solve(subspaces[0], chosen, lasso), *shadows], losses)
+            return Verdict([problems[0].solve(linear.main, penalties[len(penalties) // 5], lasso)])
+        paths = [each.path(own, penalties, lasso) for each, own in zip(problems[1:], linear.solutions[1:], strict=True)]
+        shadows, losses = self._best_held_out(paths)
+        return Verdict([problems[0].solve(linear.main, shadows[0].penalty, lasso), *shadows], losses)
+
+    def _fit_linear(self, subspaces: Sequence[Subspace], given: float | None) -> Verdict:
+        main, *others = (each.linear for each in self.problems)
+        if not self.held_out:
+            return Verdict([main.solve(subspaces[0], given)])
+        penalties = main.penalties(subspaces[0]) if given is None else [given]
+        paths = [each.path(own, penalties) for each, own in zip(others, subspaces[1:], strict=True)]
+        shadows, losses = self._best_held_out(paths)
+        return Verdict([main.solve(subspaces[0], shadows[0].penalty), *shadows], losses)
 
     def fit_body(self, penalty: float | str, lasso: bool = False, rank: Rank | None = None) -> Verdict:
         return self.fit([Subspace(each, rank or each.rank) for each in self.directions], penalty, lasso)
@@ -89,38 +117,44 @@ class Panel:
 
         The search lowers all modes together, and then each mode alone.
         """
-        directions = self.directions[0]
-        verdicts = {directions.rank: full}
+        directions, linear = self.directions[0], self.linear
+        verdicts = {directions.rank: full} if linear is self else {}
 
         def cost(rank: Sequence[int]) -> float:
             rank = feasible_rank(rank, directions.rank, directions.outputs)
             if rank not in verdicts:
-                verdicts[rank] = self.fit_body(penalty, lasso, rank)
-            return self.expected_deviance(verdicts[rank]) + RANK_MARGIN * sum(rank) / len(rank)
+                verdicts[rank] = linear.fit_body(penalty if linear is self else "auto", False, rank)
+            return linear.expected_deviance(verdicts[rank]) + RANK_MARGIN * sum(rank) / len(rank)
 
         order = len(directions.rank)
         best = min(([r] * order for r in range(1, max(directions.rank) + 1)), key=cost)
         best = list(feasible_rank(best, directions.rank, directions.outputs))
         for mode in range(order):
             best = min(([*best[:mode], r, *best[mode + 1 :]] for r in range(1, best[mode] + 1)), key=cost)
-        return verdicts[feasible_rank(best, directions.rank, directions.outputs)]
+        rank = feasible_rank(best, directions.rank, directions.outputs)
+        return (
+            full
+            if rank == directions.rank
+            else verdicts[rank]
+            if linear is self
+            else self.fit_body(penalty, lasso, rank)
+        )
 
-    def _cross_validate(
-        self, subspaces: Sequence[Subspace], given: float | None, lasso: bool
-    ) -> tuple[float, Sequence[Solution], torch.Tensor]:
-        penalties = self.main.penalties(subspaces[0], lasso) if given is None else [given]
-        paths = [
-            problem.path(subspace, penalties, lasso)
-            for problem, subspace in zip(self.problems[1:], subspaces[1:], strict=True)
-        ]
-        counts = torch.tensor([problem.moments.count for problem in self.held_out], dtype=torch.float64)
-        tried: list[tuple[float, Sequence[Solution], torch.Tensor]] = []
+    def _best_held_out(self, paths: Sequence[Iterator[Solution]]) -> tuple[Sequence[Solution], torch.Tensor]:
+        """The one search for a penalty: down the shadows' paths, for as long as their held-out samples gain."""
+        tried: list[tuple[Sequence[Solution], torch.Tensor]] = []
         best = 0
-        for penalty, solutions in zip(penalties, zip(*paths, strict=True), strict=False):
-            losses = [problem.losses(each) for problem, each in zip(self.held_out, solutions, strict=True)]
-            tried.append((penalty, solutions, counts @ torch.stack(losses) / counts.sum()))
-            if self.main.deviance(tried[-1][2]) < self.main.deviance(tried[best][2]) - 1e-6:
+        for solutions in zip(*paths, strict=True):
+            tried.append((solutions, pooled_losses(self.held_out, solutions)))
+            if self.main.deviance(tried[-1][1]) < self.main.deviance(tried[best][1]) - 1e-6:
                 best = len(tried) - 1
             if len(tried) - best > PATIENCE:
                 break
         return tried[best]
+
+
+def pooled_losses(held_out: Sequence[Problem], solutions: Sequence[Solution]) -> torch.Tensor:
+    """The mean losses over all folds, each under the solution that was fitted without it."""
+    counts = torch.tensor([problem.moments.count for problem in held_out], dtype=torch.float64)
+    losses = [problem.losses(each) for problem, each in zip(held_out, solutions, strict=True)]
+    return counts @ torch.stack(losses) / counts.sum()

@@ -1,6 +1,7 @@
 """What a fit is asked to do, and how far it has come. Each pass turns one value into the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import nan
 
 from torch import Tensor
@@ -10,12 +11,16 @@ from islet_torch.fitting.panel import Verdict
 from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
 from islet_torch.fitting.step import Step
-from islet_torch.passes.requests import Groups, Partition
+from islet_torch.fitting.survey import WideBasis
+from islet_torch.passes.requests import Data, Groups, Partition
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.model import Model
+from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
-from islet_torch.solvers.problem import Solution
+from islet_torch.solvers.glm import Generalised
+from islet_torch.solvers.least_squares import LeastSquares
+from islet_torch.solvers.problem import Problem, Solution
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import degrees_of_freedom
 
@@ -25,12 +30,12 @@ MIN_SAMPLES = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """One model to fit, on all samples or without the outer fold ``held_out``."""
+    """One model to fit, on all samples or without the outer folds ``held_out``."""
 
     model: Model
     options: Options
     partition: Partition
-    held_out: int | None = None
+    held_out: frozenset[int] = frozenset()
 
     @property
     def groups(self) -> Groups:
@@ -45,6 +50,20 @@ class Task:
     def least_squares(self) -> bool:
         return self.options.family == "gaussian"
 
+    def scaled(self, scale: float) -> "Task":
+        """The same task, where every sample's weight has been multiplied by ``scale``."""
+        given = {name: getattr(self.options, name) for name in ("ridge", "lasso", "sparse_penalty")}
+        numbers = {name: value * scale for name, value in given.items() if not isinstance(value, str | None)}
+        return replace(self, options=replace(self.options, **numbers))
+
+    def problem(self, data: Data, directions: Directions, groups: Groups, gram: Tensor) -> Problem:
+        """The regression on the sketches of some groups, which have this Gram matrix."""
+        moments, options = Moments(self.model.columns, gram), self.options
+        if self.least_squares:
+            return LeastSquares(moments)
+        add_up = partial(data.ask, directions, self.partition, groups)
+        return Generalised(moments, add_up, options.family, options.class_weight)
+
     def parameters(self, directions: Directions) -> int:
         """The coefficients of a regression on body and arms, within the rows that sparse modes have kept."""
         sizes = list(directions.shape)
@@ -52,7 +71,7 @@ class Task:
             sizes[mode] = int(directions.support(mode).sum())
         return degrees_of_freedom(sizes, directions.rank, directions.outputs)
 
-    def determined(self, samples: int, directions: Directions) -> bool:
+    def determined(self, samples: float, directions: Directions) -> bool:
         needed = (1 if self.options.ridge == 0 else MIN_SAMPLES) * self.parameters(directions)
         return samples * directions.outputs > needed
 
@@ -67,6 +86,7 @@ class Answer:
     tucker: Tucker
     solution: Solution
     name: str
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def body(cls, solution: Solution, name: str = "body") -> "Answer":
@@ -84,6 +104,8 @@ class Course:
         residuals_seen: whether a pass has done so.
         best: the best body regression so far, and the answer to fall back on.
         steps: those that led from ``best`` to the estimates, of which a ``share`` was taken.
+        rival: the wide answer that the course set out from, after its held-out deviance.
+        white: whether the first pass found the data uncorrelated.
     """
 
     estimates: tuple[Tucker, ...]
@@ -95,6 +117,8 @@ class Course:
     best: tuple[Verdict, Answer] | None = None
     steps: tuple[Step, ...] = ()
     share: float = 1.0
+    rival: tuple[float, Answer] | None = None
+    white: bool = False
 
 
 @dataclass(frozen=True)
@@ -102,16 +126,16 @@ class Progress:
     """A fit between two passes.
 
     Attributes:
+        course: where the next pass sketches.
         probe: the first pass's sums.
         passes: those done, where a given start counts as one.
-        answer: the best so far, from ``samples`` samples with these ``class_weights``.
+        answer: the best so far, with these ``class_weights``.
     """
 
-    course: Course
-    probe: Probe | None
+    course: Course | WideBasis
+    probe: Probe | None = None
     passes: int = 1
     history: tuple[PassRecord, ...] = ()
     answer: Answer | None = None
-    samples: int = 0
     class_weights: Tensor | None = None
     finished: bool = False

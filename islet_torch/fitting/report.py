@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import isnan
 
 ANSWERS = {
+    "wide": "the regression on the wide sketch, reduced to the rank",
     "cross": "the paper's Cross step",
     "truncated": "the step, truncated to the rank",
     "body": "the body regression at the directions",
@@ -22,7 +23,7 @@ class PassRecord:
         held_out_loss: the same loss on held-out folds, where the fit kept any.
         noise_std: the residual standard deviation (the root mean square over several responses).
         ridge: the penalty of the body regression.
-        rank: the rank of the directions.
+        rank: the rank of the directions, or the width of the wide sketch.
         kept: False if the step to these directions raised the loss and was undone.
     """
 
@@ -41,8 +42,8 @@ class FitReport:
 
     Attributes:
         n_samples: the samples in one pass, over all processes.
-        answer: ``"cross"``, ``"truncated"``, ``"body"``, or ``"none"`` if no signal was found.
-        noise_std: the residual standard deviation; NaN for a classifier.
+        answer: ``"wide"``, ``"cross"``, ``"truncated"``, ``"body"``, or ``"none"`` if no signal was found.
+        noise_std: the residual standard deviation; NaN outside least squares.
         ridge: the penalty behind the answer (the L1 penalty, with ``lasso``).
         singular_values: those of each mode's unfolding of the coefficient.
         support: for each sparse mode, the rows that are not zero.

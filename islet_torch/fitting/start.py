@@ -10,11 +10,13 @@ from islet_torch.fitting.options import START_RANK, Options
 from islet_torch.fitting.panel import MIN_FOLD
 from islet_torch.fitting.progress import Course, Task
 from islet_torch.fitting.rank_search import RankSearch
+from islet_torch.sketching.covariances import ModeCovariances
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.model import Model
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
+from islet_torch.solvers.families import has_classes
 from islet_torch.tucker.algebra import Tucker, at_least, mode_product, unfold
 from islet_torch.tucker.hooi import hooi, hosvd_factor
 from islet_torch.tucker.rank import Rank, degrees_of_freedom
@@ -33,13 +35,13 @@ WHITE_MARGIN = 1.1
 def check_responses(moments: Moments, family: str) -> None:
     """Refuse responses from which nothing can be learnt."""
     gram, targets, count = moments.gram, moments.columns.targets, moments.count
-    if count < 2:
-        raise ValueError(f"the data has only {count} sample: a fit needs at least 2")
+    if count < 1.5:
+        raise ValueError("the data has only 1 sample, or one with nearly all the weight: a fit needs at least 2")
     squares = gram.diagonal()[targets]
     constant = squares - gram[0, targets].square() / count <= 1e-13 * squares
     if constant.all() or (constant.any() and family != "multinomial"):
         name = "y" if len(constant) == 1 or family == "multinomial" else f"column {int(constant.nonzero()[0])} of y"
-        problem = "is constant" if family == "gaussian" else "is constant: it has only one class"
+        problem = "is constant: it has only one class" if has_classes(family) else "is constant"
         raise ValueError(f"{name} {problem}, so there is nothing to fit: check the responses")
 
 
@@ -52,14 +54,19 @@ def check_inputs(moments: Moments) -> None:
 
 
 def first_course(
-    task: Task, probe: Probe | None, splits: Sequence[tuple[Probe, Probe]], init: Tensor | None, split: bool
+    task: Task,
+    probe: Probe | None,
+    splits: Sequence[tuple[Probe, Probe]],
+    covariances: ModeCovariances | None,
+    init: Tensor | None,
+    split: bool,
 ) -> Course:
     """The first directions, for the main fit and each shadow. The probe is of other data if ``split``."""
     model, options, outputs = task.model, task.options, task.model.columns.outputs
     rank = starting_rank(model, options, probe.count if probe else None)
     ranks = RankSearch(rank, rank, rank, model.rank is not None, options.rank_rule)
     enough = all(held_out.count >= MIN_FOLD for _, held_out in splits)
-    geometry = starting_geometry(model, options, rank, probe, splits if enough else [])
+    geometry = starting_geometry(model, options, rank, probe, covariances, splits if enough else [])
     start = probe if init is None else init
     assert start is not None
     main = first_estimate(start, rank, geometry, options)
@@ -82,7 +89,7 @@ def _looks_regular(task: Task, estimate: Tucker, geometry: Geometry, folds: list
     return determined and task.options.lasso is None and looks_white(folds, geometry)
 
 
-def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
+def starting_rank(model: Model, options: Options, count: float | None) -> Rank:
     """The rank of the first sketch. The default for rank="auto" shrinks to suit few samples."""
     if model.rank is not None or options.max_rank is not None or count is None:
         return options.start_rank(model)
@@ -96,19 +103,23 @@ def starting_rank(model: Model, options: Options, count: int | None) -> Rank:
 
 
 def starting_geometry(
-    model: Model, options: Options, rank: Rank, probe: Probe | None, splits: Sequence[tuple[Probe, Probe]]
+    model: Model,
+    options: Options,
+    rank: Rank,
+    probe: Probe | None,
+    covariances: ModeCovariances | None,
+    splits: Sequence[tuple[Probe, Probe]],
 ) -> Geometry:
-    """The outputs' scales and, if asked for, as much whitening as the training and held-out ``splits`` support."""
+    """The outputs' scales and, given ``covariances``, as much whitening as the held-out ``splits`` support."""
     geometry = Geometry(torch.ones(model.columns.outputs, dtype=torch.float64))
     if probe is None:
         return geometry
     squares = Moments(model.columns, probe.gram).total_squares
     if options.family == "gaussian" and squares.all():
         geometry = geometry.rescaled(squares)
-    if not options.whiten:
+    if covariances is None:
         return geometry
-    grams = probe.centred_mode_grams()
-    candidates = [Geometry.whitening(geometry.scales, grams, probe.count, each) for each in SHRINKAGES]
+    candidates = [Geometry.whitening(geometry.scales, covariances, each) for each in SHRINKAGES]
     merits = [_merit(each, candidates[0], rank, options, splits) for each in candidates]
     enough = (1 - SHRINKAGE_SLACK) * max(merits)
     return next(each for each, merit in zip(candidates, merits, strict=True) if merit >= enough)

@@ -39,7 +39,7 @@ class Design:
 
     @classmethod
     def of(cls, problem: Problem, subspace: Subspace) -> "Design":
-        gram = problem.gram(subspace)
+        gram = problem.linear.gram(subspace)
         vector = torch.randn(len(gram), dtype=gram.dtype, generator=torch.Generator().manual_seed(0))
         for _ in range(30):
             vector = gram @ (vector / vector.norm())
@@ -62,7 +62,7 @@ class Step:
     solution: Solution
     rows: list[Tensor]
     gain: float
-    count: int
+    count: float
     floor: Tensor
 
     @classmethod

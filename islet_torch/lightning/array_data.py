@@ -14,7 +14,7 @@ from islet_torch.data.images import Array
 from islet_torch.data.loading import default_batch_size, index_loader
 from islet_torch.data.splits import strata_of
 from islet_torch.lightning.data_module import BaseDataModule, Form, Split, digest
-from islet_torch.passes.sources import as_tensor
+from islet_torch.passes.batches import as_tensor
 
 
 class ArrayDataModule(BaseDataModule):

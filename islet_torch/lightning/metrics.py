@@ -5,8 +5,6 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
 
-from islet_torch.study.scores import r2
-
 
 class R2(Metric):
     """The mean R² of the responses.
@@ -30,4 +28,4 @@ class R2(Metric):
 
     def compute(self) -> Tensor:
         errors, targets = (dim_zero_cat(each).cpu().to(torch.float64) for each in (self.errors, self.targets))
-        return r2(errors, targets).float().to(self.device)
+        return (1 - errors.square().mean(0) / targets.var(0, correction=0)).mean().float().to(self.device)

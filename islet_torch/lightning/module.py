@@ -18,7 +18,8 @@ from islet_torch.lightning.dashboard import log_fit
 from islet_torch.lightning.data_module import PARTS, plain
 from islet_torch.lightning.fine_tuning import calibrate, padded_state
 from islet_torch.lightning.loaders import training_batches
-from islet_torch.passes.sources import as_tensor, backbone_input, unpack, unpadded_length
+from islet_torch.passes.batches import as_tensor, backbone_input, unpack
+from islet_torch.passes.sources import unpadded_length
 from islet_torch.state import FORMAT_VERSION, check_version
 
 
@@ -91,7 +92,7 @@ class ISLETModule(LightningModule, ABC):
         self._options = {name: settings[name] for name in names} | task
         form = {"n_covariates": settings["n_covariates"], "bias": settings["bias"], "out_features": out_features}
         self.layer = ISLETLayer(settings["shape"], settings["rank"], **form)
-        Options(**self._options).check(self.layer._model())
+        Options(**self._options).check(self.layer.describe())
         if settings["max_rank"] is not None:
             self.layer.load_state_dict(ISLETLayer(settings["shape"], settings["max_rank"], **form).state_dict())
         self.layer.requires_grad_(settings["fine_tune"])
@@ -175,7 +176,7 @@ class ISLETModule(LightningModule, ABC):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """The responses, or a classifier's probabilities. The batch needs no labels."""
-        x, _, covariates = unpack(batch, self.hparams["keys"], labelled=False)
+        x, _, covariates, _ = unpack(batch, self.hparams["keys"], labelled=False)
         return self._prediction(self(x, covariates))
 
     def on_train_epoch_end(self) -> None:
@@ -215,7 +216,7 @@ class ISLETModule(LightningModule, ABC):
             return self.layer(features, covariates)  # type: ignore[no-any-return]
 
     def _step(self, stage: str, batch: Any, loaders: Any, index: int = 0) -> Tensor:
-        x, y, covariates = unpack(batch, self.hparams["keys"])
+        x, y, covariates, _ = unpack(batch, self.hparams["keys"])
         features = self._features(as_tensor(x, "x"))
         output = self._head(features, covariates)
         targets = self._targets(as_tensor(y, "y"), output)

@@ -1,66 +1,129 @@
 """The sums that answer each request."""
 
 from dataclasses import replace
+from math import ceil
 
 import torch
 from torch import Tensor
 
-from islet_torch.passes.requests import Origin, SketchRequest
-from islet_torch.passes.sources import COPY_BYTES
+from islet_torch.passes.kept import KeptRows
+from islet_torch.passes.repeats import Tally
+from islet_torch.passes.requests import Origin, SketchRequest, SurveyRequest
 from islet_torch.passes.stream import Batch, Stream
-from islet_torch.sketching.moments import add_upper_gram, symmetric
-from islet_torch.sketching.probe import WeightedSums, add_mode_grams
+from islet_torch.sketching.covariances import ModeCovariances
+from islet_torch.sketching.moments import GRAM_ROWS, Rows, symmetric
+from islet_torch.sketching.probe import WeightedSums
 from islet_torch.sketching.sketcher import Sketcher
 
-# Sketches wait until there are enough for an efficient update of the Gram matrix.
-GRAM_ROWS = 1024
+# Fibres are copied out this many values at a time, so that they stay in the cache.
+FIBRE_VALUES = 2**19
+# A first look at the covariances takes this many samples, and this many fibres along every mode.
+LOOK_SAMPLES, LOOK_FIBRES = 4, 1000
+# With fewer numbers in the arms than this, their products cost next to nothing in any precision.
+LEAST_ROUGH = 256
+
+
+def _membership(groups: Tensor, count: int, device: torch.device) -> Tensor:
+    return groups.to(device, non_blocking=device.type == "cuda")[:, None] == torch.arange(count, device=device)
 
 
 class ProbeAccumulator:
-    def __init__(self, stream: Stream, origin: Origin, count: int, whiten: bool) -> None:
+    def __init__(self, stream: Stream, origin: Origin, count: int) -> None:
         model, width = stream.model, stream.model.columns.width
-        precise = torch.empty(0, dtype=torch.float64, device=stream.precise_device)
         self._like = torch.empty(0, dtype=model.dtype, device=stream.device)
-        self._units = origin.units.to(precise)
+        self._grams = torch.zeros(count, width, width, dtype=torch.float64, device=stream.precise_device)
+        self._units = origin.units.to(self._grams)
         self._sums = WeightedSums(model.shape, count, width, self._like)
-        self._grams = precise.new_zeros(count, width, width)
-        self._mode_grams = [precise.new_zeros(count, size, size) for size in model.shape if whiten]
 
     def add(self, batch: Batch, groups: Tensor) -> Tensor:
         """Take in a batch, and return whether its x was finite."""
-        scalars = batch.scalars
-        membership = groups.to(scalars.device, non_blocking=scalars.is_cuda)[:, None] == torch.arange(
-            len(self._grams), device=scalars.device
-        )
-        self._grams += (membership.T[:, None] * scalars.T) @ scalars
-        if self._mode_grams:
-            step = max(1, COPY_BYTES // (4 * batch.x[0].numel()))
-            for x, members in zip(batch.x.split(step), membership.split(step), strict=True):
-                add_mode_grams(self._mode_grams, x.to(self._like), members)
-        return self._sums.add(batch.x, scalars / self._units, membership, batch.fused)
+        weighted = batch.scalars * batch.weights[:, None]
+        membership = _membership(groups, len(self._grams), weighted.device)
+        self._grams += (membership.T[:, None] * weighted.T) @ batch.scalars
+        return self._sums.add(batch.x, weighted / self._units, membership, batch.fused)
 
     def result(self) -> list[Tensor]:
-        sums = self._sums.total().to(self._like.dtype)
-        return [self._grams.cpu(), sums, *(gram.cpu() for gram in self._mode_grams)]
+        return [self._grams.cpu(), self._sums.total().to(self._like.dtype)]
+
+
+class SurveyAccumulator:
+    """``done`` says that the first samples made the rest needless."""
+
+    def __init__(self, request: SurveyRequest, stream: Stream) -> None:
+        self._request, self._model, self.done = request, stream.model, False
+        self._like = torch.empty(0, dtype=stream.model.dtype, device=stream.device)
+        layout, count = request.layout, request.partition.count
+        self._weight = torch.zeros(count, dtype=torch.float64, device=stream.precise_device)
+        sizes = [layout.sizes(mode) for mode in range(len(layout.shape))]
+        self._sums = [
+            [self._weight.new_zeros(count, *shape) for shape in ((length, length), (fibres, size), ())]
+            for (fibres, length), size in zip(sizes, layout.shape, strict=True)
+        ]
+        self._step = max(1, FIBRE_VALUES // max(sums[1][0].numel() for sums in self._sums))
+        self._look, self._seen = max(LOOK_SAMPLES, ceil(LOOK_FIBRES / min(fibres for fibres, _ in sizes))), 0
+
+    def add(self, batch: Batch, groups: Tensor) -> Tensor:
+        weights = _membership(groups, len(self._weight), batch.weights.device) * batch.weights[:, None]
+        first, needless = 0, self._request.needless
+        while first < len(weights) and not self.done:
+            count = min(self._step, len(weights) - first, self._look - self._seen if self._seen < self._look else 2**62)
+            self._add(batch.x[first : first + count], weights[first : first + count], batch.weighted)
+            first, self._seen = first + count, self._seen + count
+            if self._seen == self._look and needless is not None and self._sums[0][2].isfinite().all():
+                sums = [each.sum(0) * (self._seen / self._weight.sum().cpu()) for each in self.result()]
+                self.done = needless(ModeCovariances.of(self._request.layout, sums, self._model.columns.bias))
+        return torch.stack([sums[2].sum() for sums in self._sums]).isfinite().all()
+
+    def _add(self, x: Tensor, weights: Tensor, weighted: bool) -> None:
+        layout = self._request.layout
+        self._weight += weights.sum(0)
+        for mode, (gram, total, squares) in enumerate(self._sums):
+            fibres = layout.chosen(x, mode).to(self._like, copy=True)
+            # Squares of very small or large units leave the range of float32.
+            low, high = fibres.aminmax()
+            unit = high.maximum(-low).clamp(min=torch.finfo(fibres.dtype).tiny)
+            fibres = fibres.div_(unit).movedim(mode + 1, -1).reshape(len(x), *total.shape[1:])
+            unit = unit.to(gram.device).double()
+            for group, roots in enumerate(weights.sqrt().T.to(self._like.dtype).to(x.device)):
+                own = fibres
+                # Selecting rows on a GPU would wait for it; zeroing the others does not.
+                if len(gram) > 1 and x.is_cpu:
+                    own, roots = fibres[roots > 0], roots[roots > 0]
+                if weighted or (len(gram) > 1 and not x.is_cpu):
+                    own = own * roots[:, None, None]
+                pooled = layout.pooled(own, mode).flatten(0, 1)
+                product = (pooled.T @ pooled).to(gram.device)
+                gram[group].addcmul_(product, unit.square())
+                total[group].addcmul_((roots @ own.flatten(1)).view(total.shape[1:]).to(gram.device), unit)
+                summed = product.trace() if layout.runs[mode] == 1 else own.square().sum().to(gram.device)
+                squares[group].addcmul_(summed, unit.square())
+
+    def result(self) -> list[Tensor]:
+        return [self._weight.cpu(), *(each.cpu() for sums in self._sums for each in sums)]
 
 
 class SketchAccumulator:
-    def __init__(self, request: SketchRequest, stream: Stream, origin: Origin) -> None:
-        self._sketcher = Sketcher(request.directions, stream.model.dtype, stream.device)
-        self._width = stream.model.columns.width + sum(request.directions.blocks)
-        count, device = request.partition.count, stream.precise_device
+    """A ``tally`` is shown every row."""
+
+    def __init__(self, request: SketchRequest, stream: Stream, origin: Origin, tally: Tally | None = None) -> None:
+        model, (body, *arms) = stream.model, request.directions.blocks
+        self._sketcher, self._tally = Sketcher(request.directions, model.dtype, stream.device), tally
+        count, device, size = request.partition.count, stream.precise_device, model.columns.width + body + sum(arms)
+        self._rough = sum(arms) if request.white and model.dtype == torch.float32 and sum(arms) > LEAST_ROUGH else 0
         self._chosen = torch.tensor([[group in each for group in range(count)] for each in request.selections])
         self._needed = None if self._chosen.any(0).all() else self._chosen.any(0)
-        self._grams = [
-            torch.zeros(self._width, self._width, dtype=torch.float64, device=device) for _ in request.selections
-        ]
-        # One buffer: small tensors kept between large batches would pin the heap, a gigabyte of it at 100³.
-        self._waiting = torch.empty(GRAM_ROWS, self._width, dtype=torch.float64, device=device)
-        self._waiting_groups = torch.empty(GRAM_ROWS, dtype=torch.long, device=device)
+        self._grams = [torch.zeros(size, size, dtype=torch.float64, device=device) for _ in request.selections]
+        # Fixed buffers: small tensors kept between large batches would pin the heap, a gigabyte of it at 100³.
+        self._waiting = Rows(
+            torch.empty(GRAM_ROWS, model.columns.width, dtype=torch.float64, device=device),
+            torch.empty(GRAM_ROWS, body + sum(arms), dtype=model.dtype, device=device),
+            torch.empty(GRAM_ROWS, dtype=torch.float64, device=device),
+        )
+        self._groups, self._positions, self._keys = torch.zeros(3, GRAM_ROWS, dtype=torch.long, device=device)
         self._count = 0
-        self._kept: list[list[Tensor]] = [[] for _ in request.selections if request.keep_rows]
+        self._kept: list[tuple[Rows, Tensor, Tensor]] | None = [] if request.keep_rows else None
         self._core = None if request.residual_core is None else request.residual_core.flatten(1).T.to(device)
-        self._residuals = None if self._core is None else ProbeAccumulator(stream, origin, 1, False)
+        self._residuals = None if self._core is None else ProbeAccumulator(stream, origin, 1)
         self._first = torch.where(self._chosen[0], 0, -1).to(device)
 
     def add(self, batch: Batch, groups: Tensor) -> Tensor:
@@ -75,34 +138,45 @@ class SketchAccumulator:
             self._residuals.add(
                 replace(batch, scalars=scalars), self._first[groups.to(scalars.device, non_blocking=scalars.is_cuda)]
             )
-        self._hold(batch.scalars[chosen], sketches, groups[chosen])
+        waiting = self._waiting
+        pairs = [(waiting.scalars, batch.scalars), (waiting.weights, batch.weights), (self._groups, groups)]
+        pairs += [(self._positions, batch.positions), *([] if batch.keys is None else [(self._keys, batch.keys)])]
+        self._hold([(waiting.sketches, sketches), *((buffer, values[chosen]) for buffer, values in pairs)])
         return sketches[:, 0].isfinite().all()
 
-    def _hold(self, scalars: Tensor, sketches: Tensor, groups: Tensor) -> None:
-        done, width = 0, scalars.shape[1]
-        while count := min(len(scalars) - done, GRAM_ROWS - self._count):
-            source, target = slice(done, done + count), slice(self._count, self._count + count)
-            self._waiting[target, :width] = scalars[source]
-            self._waiting[target, width:] = sketches[source].to(scalars.device)
-            self._waiting_groups[target].copy_(groups[source], non_blocking=scalars.is_cuda)
+    def _hold(self, pairs: list[tuple[Tensor, Tensor]]) -> None:
+        """Copy values to their buffers, where they wait until there are enough for the Gram matrix."""
+        done = 0
+        while count := min(len(pairs[0][1]) - done, GRAM_ROWS - self._count):
+            for buffer, values in pairs:
+                buffer[self._count : self._count + count].copy_(values[done : done + count], buffer.is_cuda)
             done, self._count = done + count, self._count + count
             if self._count == GRAM_ROWS:
                 self._flush()
 
     def _flush(self) -> None:
-        rows, groups, self._count = self._waiting[: self._count], self._waiting_groups[: self._count], 0
-        for selection, (gram, chosen) in enumerate(zip(self._grams, self._chosen, strict=True)):
-            members = rows if chosen.all() else rows[chosen[groups.cpu()].to(rows.device)]
-            add_upper_gram(gram, members)
-            if self._kept:
-                self._kept[selection].append(members.to("cpu", copy=True))
+        filled, self._count = slice(self._count), 0
+        rows = self._waiting[filled]
+        for gram, chosen in zip(self._grams, self._chosen, strict=True):
+            members = rows if chosen.all() else rows[chosen[self._groups[filled].cpu()].nonzero()[:, 0]]
+            members.add_upper_gram(gram, self._rough)
+        if self._tally is not None:
+            self._tally.add(rows)
+        if self._kept is not None:
+            *parts, positions, keys = (
+                each.to("cpu", copy=True)
+                for each in (*vars(rows).values(), self._positions[filled], self._keys[filled])
+            )
+            self._kept.append((Rows(*parts), positions, keys))
 
     def result(self) -> list[Tensor]:
         self._flush()
         residuals = self._residuals.result() if self._residuals else []
         return [*(symmetric(gram.cpu()) for gram in self._grams), *residuals]
 
-    def kept_rows(self) -> list[Tensor]:
-        """This process's rows (samples, columns + sketch size) in each selection."""
-        empty = torch.empty(0, self._width, dtype=torch.float64)
-        return [torch.cat([empty, *parts]) for parts in self._kept]
+    def kept_rows(self) -> KeptRows | None:
+        kept, self._kept = self._kept, None
+        return None if kept is None else KeptRows(kept)
+
+
+Accumulator = ProbeAccumulator | SurveyAccumulator | SketchAccumulator

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from islet_torch.passes.gathering import Numbers
+
 
 class Alarms:
     """Checks whose outcome lies on a device. A GPU is asked once for many batches, not for each."""
@@ -23,15 +25,29 @@ class Alarms:
                 raise ValueError(message())
 
 
-def not_finite(name: str, values: Tensor, number: int, first: int) -> Callable[[], str]:
+def _place(bad: Tensor | None, first: int, numbers: Numbers) -> str:
+    """Where the first of the ``bad`` (samples, ...) lies, among samples that begin at ``first`` in the pass."""
+    sample = first if bad is None else first + int(bad.reshape(len(bad), -1).any(1).nonzero()[0])
+    number = max(number for start, number in numbers if start <= sample)
+    return f"batch {number}" + ("" if bad is None else f" (sample {sample} of the pass)")
+
+
+def invalid(valid: Tensor, fault: str, first: int, numbers: Numbers) -> tuple[Tensor, Callable[[], str]]:
+    """A check of ``valid`` (samples, ...), whose ``fault`` names the {place}."""
+    return valid.all(), lambda: fault.format(place=_place(~valid, first, numbers))
+
+
+def not_finite(name: str, values: Tensor, first: int, numbers: Numbers) -> Callable[[], str]:
     """The message for NaN or infinity. On a GPU it keeps no reference to the batch's memory."""
     kept = values if values.is_cpu else None
 
     def message() -> str:
-        bad = [] if kept is None else (~kept.isfinite()).flatten(1).any(1).nonzero()[:, 0].tolist()
-        if kept is not None and not bad:
-            return f"{name} overflows the layer's precision in batch {number}: rescale it, or use dtype=torch.float64"
-        sample = f" (sample {first + bad[0]} of the pass)" if bad else ""
-        return f"{name} has NaN or infinity in batch {number}{sample}: remove or fill those values"
+        bad = None if kept is None else ~kept.isfinite()
+        if bad is not None and not bad.any():
+            place = _place(None, first, numbers)
+            return f"{name} overflows the layer's precision in {place}: rescale it, or use dtype=torch.float64"
+        return (
+            f"{name} has NaN or infinity in {_place(bad, first, numbers)}: remove or fill those values, masked ones too"
+        )
 
     return message

@@ -4,33 +4,65 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from islet_torch.passes.requests import Origin, Request, SketchRequest
+from islet_torch.passes.repeats import CHANGED, changed
+from islet_torch.passes.requests import Census, Groups, Origin, Partition, Question, Request, SketchRequest
 from islet_torch.passes.team import Team
-from islet_torch.passes.worker import Kept, Read
-from islet_torch.solvers.logistic_problem import RowRequest
+from islet_torch.passes.worker import Kept, Read, Worker
+from islet_torch.sketching.directions import Directions
+from islet_torch.sketching.moments import Rows
 
 
 class Reader:
-    def __init__(self, team: Team, origin: Origin) -> None:
-        self._team, self.origin = team, origin
+    """With ``frequencies``, weights above one count as repeated rows. With ``identify``, every pass is signed."""
+
+    def __init__(self, team: Team, worker: Worker, origin: Origin, frequencies: bool, identify: bool) -> None:
+        self._team, self._worker, self._frequencies, self._identify = team, worker, frequencies, identify
+        self.origin, self.census = origin, Census(0, 0.0, 1.0, ())
+        self.warnings: list[str] = []
+        self._kept: dict[int, int] = {}
         self._requests: list[Request] = []
-        self._count: int | None = None
+        self._signature: tuple[int, ...] = ()
         self._reads = 0
 
     def read(self, requests: Sequence[Request], probe_data: bool = False) -> dict[Request, list[Tensor]]:
         self._reads += 1
-        self._requests = list(dict.fromkeys(requests))
-        (counted,), *sums = self._team.sums(Read(self._requests, probe_data, f"ISLET pass {self._reads}"))
-        samples = int(counted)
-        if not probe_data and self._count not in (None, samples):
-            raise ValueError(
-                f"the data gave {self._count} samples in one pass and {samples} in pass {self._reads}: every pass "
-                "must yield the same number. Give a loader that starts again each time it is iterated"
-            )
+        self._requests = requests = list(dict.fromkeys(requests))
+        self._kept = {id(each.directions): i for i, each in enumerate(requests) if isinstance(each, SketchRequest)}
+        folds = any(request.needs_keys for request in requests)
+        message = Read(requests, self.origin, folds or self._identify, probe_data, f"ISLET pass {self._reads}")
+        (totals, signature), *sums = self._team.sums(message)
+        samples, weight, squares, cut_short = totals.tolist()
+        name = "probe_data" if probe_data else "the data"
         if not samples:
-            raise ValueError(f"{'probe_data' if probe_data else 'the data'} has no samples")
-        self._count = None if probe_data else samples
-        return dict(zip(self._requests, sums, strict=True))
+            raise ValueError(f"{name} has no samples")
+        if not weight > 0:
+            raise ValueError(f"every sample_weight in {name} is zero: give some sample a positive weight")
+        if not 0 < squares < float("inf"):
+            raise ValueError(f"the sample weights of {name} are too large or too small to square: rescale them")
+        # Kish's effective number of samples, over their total weight.
+        scale = max(weight / squares, float(self._frequencies))
+        if not probe_data and not cut_short:
+            signed = tuple(map(round, signature.tolist())) if message.with_keys else ()
+            self._count(Census(round(samples), weight, scale, signed), folds)
+        return {request: _scaled(own, scale) for request, own in zip(requests, sums, strict=True)}
 
-    def ask(self, request: SketchRequest, selection: int, question: RowRequest) -> list[Tensor]:
-        return self._team.sums(Kept(self._requests.index(request), selection, question))[0]
+    def ask(self, directions: Directions, partition: Partition, groups: Groups, question: Question) -> list[Tensor]:
+        message = Kept(self._kept[id(directions)], partition, groups, question)
+        return _scaled(self._team.sums(message)[0], self.census.scale)
+
+    def rows(self, directions: Directions) -> Rows | None:
+        return self._worker.kept[self._kept[id(directions)]].rows if id(directions) in self._kept else None
+
+    def _count(self, census: Census, folds: bool) -> None:
+        if self.census.samples not in (0, census.samples):
+            raise ValueError(
+                f"the data gave {self.census.samples} samples in one pass and {census.samples} in pass {self._reads}: "
+                "every pass must yield the same number. Give a loader that starts again each time it is iterated"
+            )
+        if folds and self._signature and changed(self._signature, census.signature) > census.samples / 4:
+            self.warnings = [CHANGED]
+        self.census, self._signature = census, census.signature if folds else self._signature
+
+
+def _scaled(sums: list[Tensor], scale: float) -> list[Tensor]:
+    return sums if scale == 1 else [each * scale for each in sums]

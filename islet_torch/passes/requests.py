@@ -1,21 +1,24 @@
 """What the method can ask of the data. This is all that it knows of the machinery."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from islet_torch.sketching.covariances import Fibres, ModeCovariances
 from islet_torch.sketching.directions import Directions
-from islet_torch.solvers.logistic_problem import RowRequest
+from islet_torch.sketching.moments import Rows
 
 INNER_FOLDS = 4
 
 Groups = tuple[int, ...]
+# Sums over kept rows, each in proportion to the rows' weights.
+Question = Callable[[Rows], list[Tensor]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Partition:
     """Numbers the samples by group: an outer fold, given by position, times an inner one, by content.
 
@@ -26,6 +29,12 @@ class Partition:
 
     inner: int = 1
     outer: Tensor | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Partition) and self.inner == other.inner and self.outer is other.outer
+
+    def __hash__(self) -> int:
+        return hash((self.inner, id(self.outer)))
 
     @property
     def count(self) -> int:
@@ -38,9 +47,9 @@ class Partition:
             return outer * self.inner
         return outer.to(keys.device) * self.inner + keys % self.inner
 
-    def without(self, held_out: int | None) -> Groups:
-        """The groups outside one outer fold."""
-        return tuple(group for group in range(self.count) if group // self.inner != held_out)
+    def without(self, held_out: frozenset[int]) -> Groups:
+        """The groups outside some outer folds."""
+        return tuple(group for group in range(self.count) if group // self.inner not in held_out)
 
     def inner_splits(self, groups: Groups) -> list[tuple[Groups, Groups]]:
         """For each inner fold, the training and held-out groups among these."""
@@ -58,21 +67,50 @@ class Origin:
         x: (*shape) if the inputs have a large offset.
         scalars: (columns,), subtracted from the scalar columns.
         units: (columns,), the size of each scalar column.
-        signature: identifies the samples that it was taken from.
     """
 
     x: Tensor | None
     scalars: Tensor
     units: Tensor
+
+
+@dataclass(frozen=True)
+class Census:
+    """What a pass saw.
+
+    Attributes:
+        weight: the samples' total weight, as it was given.
+        scale: what every weight is multiplied by in the sums, so that they count as that many samples.
+        signature: identifies the samples in any order, if the pass took their fingerprints.
+    """
+
+    samples: int
+    weight: float
+    scale: float
     signature: tuple[int, ...]
 
 
 @dataclass(frozen=True)
 class ProbeRequest:
-    """The first pass's sums, for each group of a partition."""
+    """The samples summed with each scalar column as weights, for each group of a partition."""
 
     partition: Partition
-    whiten: bool
+
+    @property
+    def needs_keys(self) -> bool:
+        return self.partition.inner > 1
+
+
+@dataclass(frozen=True)
+class SurveyRequest:
+    """The sums behind each mode's covariance, for each group of a partition.
+
+    A process stops gathering them if its first samples show that they are ``needless``.
+    """
+
+    partition: Partition
+    layout: Fibres
+    needless: Callable[[ModeCovariances], bool] | None = None
 
     @property
     def needs_keys(self) -> bool:
@@ -84,33 +122,39 @@ class SketchRequest:
     """The moments of the sketches, for each selection of groups.
 
     Attributes:
-        keep_rows: whether each process also keeps its rows, as a logistic fit needs.
+        keep_rows: whether each process also keeps its rows, for later questions.
         residual_core: (outputs, *rank). If given, the first selection is also probed, with the
             residuals of this core in place of the responses.
+        white: whether the data is uncorrelated, so that the arms' own products need no float64.
     """
 
     partition: Partition
     selections: Sequence[Groups]
     directions: Directions
     keep_rows: bool
-    residual_core: Tensor | None
+    residual_core: Tensor | None = None
+    white: bool = False
 
     @property
     def needs_keys(self) -> bool:
-        """Only a shadow fit, with its training and held-out selections, tells the inner folds apart."""
+        """Only a fit with held-out selections tells the inner folds apart."""
         return len(self.selections) > 1
 
 
-Request = ProbeRequest | SketchRequest
+Request = ProbeRequest | SurveyRequest | SketchRequest
 
 
 class Data(Protocol):
-    """The samples of all processes, as the method sees them."""
+    """The samples of all processes, as the method sees them. ``census`` is that of the last pass."""
 
     origin: Origin
+    census: Census
 
     def read(self, requests: Sequence[Request], probe_data: bool = False) -> dict[Request, list[Tensor]]:
         """One pass, and each request's sums."""
 
-    def ask(self, request: SketchRequest, selection: int, question: RowRequest) -> list[Tensor]:
-        """Sums over the rows that the last pass kept for one selection."""
+    def ask(self, directions: Directions, partition: Partition, groups: Groups, question: Question) -> list[Tensor]:
+        """Sums over some of the rows that the last pass kept at these directions."""
+
+    def rows(self, directions: Directions) -> Rows | None:
+        """The rows that this process kept in the last pass, if it was at these directions."""

@@ -1,15 +1,18 @@
 """The way into a fit: every process calls ``run`` and gets the same result."""
 
+import hashlib
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import torch
 from torch.nn import Module
 
+from islet_torch.passes.precision import exact_arithmetic
 from islet_torch.passes.reader import Reader
+from islet_torch.passes.repeats import Tally, repeat_warnings
 from islet_torch.passes.requests import Data
 from islet_torch.passes.sources import Source
 from islet_torch.passes.stream import Stream
@@ -25,7 +28,10 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Job(Generic[Result]):
-    """A ``method`` to run on ``data``. Its ``settings``, as text, must be the same on every process."""
+    """A ``method`` to run on ``data``. Its ``settings``, as text, must be the same on every process.
+
+    ``Reader`` explains ``frequencies`` and ``identify``.
+    """
 
     method: Callable[[Data], Result]
     settings: str
@@ -37,6 +43,8 @@ class Job(Generic[Result]):
     backbone: Module | None = None
     backend: str = "auto"
     progress: bool = True
+    frequencies: bool = False
+    identify: bool = False
 
     def __post_init__(self) -> None:
         if self.backend not in BACKENDS:
@@ -57,42 +65,32 @@ def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
                 f"every process must fit the same layer with the same options, but process 0 has {settings[0]} "
                 f"and process {index} has {other}. For separate fits pass distributed=False"
             )
+    if team.size > 1 and len(set(team.gather(lambda: _digest(job.backbone)))) > 1:
+        raise ValueError(
+            "the backbone's weights differ between the processes, so their features cannot be pooled: build it from "
+            "one seed or checkpoint, or wrap the model in DistributedDataParallel before the fit"
+        )
     sources = [job.data] if job.probe_data is None else [job.data, job.probe_data]
     streams = [Stream(source, job.model, job.family, job.device, job.backend, job.backbone) for source in sources]
-    with _exact_arithmetic(job.device), _evaluating(job.backbone):
+    with torch.no_grad(), exact_arithmetic(job.device), _evaluating(job.backbone):
         origins = [each for each in team.gather(streams[-1].peek) if each is not None]
         if not origins:
             raise ValueError(f"{'the data' if job.probe_data is None else 'probe_data'} has no samples")
-        if len(origins) > 1 and len({each.signature for each in origins}) == 1:
-            warnings.warn(
-                "every process starts with the same samples, so each may be counted several times: "
-                "give each process its own shard, or pass distributed=False",
-                stacklevel=3,
-            )
-        worker = Worker(streams, origins[0], job.progress and team.index == 0)
-        return team.lead(worker, lambda: job.method(Reader(team, origins[0])))
+        worker = Worker(streams, job.progress and team.index == 0)
+        reader = Reader(team, worker, origins[0], job.frequencies, job.identify)
+        result, found = team.lead(worker, lambda: (job.method(reader), reader.warnings))
+    for message in found + repeat_warnings(team.gather(lambda: (worker.tally or Tally()).keys)):
+        warnings.warn(message, stacklevel=3)
+    return result
 
 
-@contextmanager
-def _exact_arithmetic(device: torch.device) -> Iterator[None]:
-    """Turn off gradients, autocast and TF32, and restore them afterwards."""
-    with ExitStack() as stack:
-        stack.enter_context(torch.no_grad())
-        for kind in {"cpu", device.type}:
-            if torch.amp.is_autocast_available(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        try:
-            precision = torch.get_float32_matmul_precision()
-        except RuntimeError:
-            # The program uses the newer switches, which torch refuses to mix with this one.
-            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
-        else:
-            if precision != "highest":
-                stack.callback(torch.set_float32_matmul_precision, precision)
-                torch.set_float32_matmul_precision("highest")
-        yield
+def _digest(backbone: Module | None) -> str:
+    digest = hashlib.blake2b()
+    for tensor in [] if backbone is None else backbone.state_dict().values():
+        if isinstance(tensor, torch.Tensor) and not torch.nn.parameter.is_lazy(tensor):
+            plain = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+            digest.update(plain.cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()
 
 
 @contextmanager

@@ -35,7 +35,8 @@ class Team:
         if self.index < 0:
             raise ValueError("this process is not a member of process_group: call fit only on its members")
         self._device = torch.device("cpu")
-        if active and "gloo" not in dist.get_backend(group):
+        # A default group has one backend for each kind of device, and one for the CPU if it can.
+        if active and "cpu:" not in dist.get_backend_config(group):
             self._device = device if device.type != "cpu" else torch.device("cuda", torch.cuda.current_device())
         self._worker: Any = None
         self._failed = False
@@ -91,6 +92,9 @@ class Team:
                 return content
 
     def _answer(self, message: Any) -> list[list[Tensor]]:
+        if self.size == 1:
+            answer: list[list[Tensor]] = self._worker(message)
+            return answer
         # If this raises, every process has raised, and nobody is left to tell.
         self._failed = True
         parts = self.together(lambda: self._worker(message))
@@ -99,8 +103,6 @@ class Team:
         return [[next(totals) for _ in part] for part in parts]
 
     def _add_up(self, tensors: list[Tensor]) -> list[Tensor]:
-        if self.size == 1:
-            return tensors
         for dtype in (torch.float64, torch.float32):
             members = [i for i, tensor in enumerate(tensors) if tensor.dtype == dtype]
             if members:

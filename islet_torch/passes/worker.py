@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator
+from islet_torch.passes.accumulators import Accumulator, ProbeAccumulator, SketchAccumulator, SurveyAccumulator
 from islet_torch.passes.alarms import not_finite
-from islet_torch.passes.requests import Origin, ProbeRequest, Request
+from islet_torch.passes.fingerprints import BITS
+from islet_torch.passes.kept import KeptRows
+from islet_torch.passes.repeats import Tally, signature
+from islet_torch.passes.requests import Groups, Origin, Partition, ProbeRequest, Question, Request, SurveyRequest
 from islet_torch.passes.stream import Batch, Stream
-from islet_torch.solvers.logistic import LogisticRows
-from islet_torch.solvers.logistic_problem import LogisticDesign, RowRequest
 from islet_torch.threads import available, run_all
 
 
@@ -21,68 +22,80 @@ class Read:
     """One pass over the data, or over the probe's own data."""
 
     requests: Sequence[Request]
+    origin: Origin
+    with_keys: bool
     probe_data: bool
     title: str
 
 
 @dataclass(frozen=True)
 class Kept:
-    """A question about the rows that the last pass kept for one selection of one request."""
+    """A question about some groups of the rows that the last pass kept for one request."""
 
     request: int
-    selection: int
-    question: RowRequest
+    partition: Partition
+    groups: Groups
+    question: Question
 
 
 class Worker:
-    """Answers with lists of CPU tensors, which the team adds over processes."""
+    """Answers with lists of CPU tensors, which the team adds over processes.
 
-    def __init__(self, streams: Sequence[Stream], origin: Origin, progress: bool) -> None:
-        self._streams, self._origin, self._progress = streams, origin, progress
-        self._rows: list[list[Tensor]] = []
-        self._designs: dict[tuple[int, int], LogisticRows] = {}
+    ``tally`` holds the keys of the first sketches, which show whether samples repeat.
+    """
+
+    def __init__(self, streams: Sequence[Stream], progress: bool) -> None:
+        self._streams, self._progress = streams, progress
+        self.kept: dict[int, KeptRows] = {}
+        self.tally: Tally | None = None
 
     def __call__(self, message: Read | Kept) -> list[list[Tensor]]:
         if isinstance(message, Read):
-            return self._read(self._streams[message.probe_data], message.requests, message.title)
-        key, question = (message.request, message.selection), message.question
-        if isinstance(question, LogisticDesign):
-            self._designs[key] = question.rows(self._rows[message.request][message.selection])
-            return [[]]
-        result = question.method(self._designs[key], *question.arguments)
-        return [list(result) if isinstance(result, tuple) else [result]]
+            return self._read(self._streams[message.probe_data], message)
+        return [message.question(self.kept[message.request].of(message.partition, message.groups))]
 
-    def _read(self, stream: Stream, requests: Sequence[Request], title: str) -> list[list[Tensor]]:
-        """The number of samples, then every request's sums in order."""
-        count, self._rows, self._designs = 0, [], {}
-        accumulators = [
-            ProbeAccumulator(stream, self._origin, request.partition.count, request.whiten)
-            if isinstance(request, ProbeRequest)
-            else SketchAccumulator(request, stream, self._origin)
-            for request in requests
-        ]
-        partitions = {request.partition for request in requests}
+    def _accumulator(self, request: Request, stream: Stream, origin: Origin) -> Accumulator:
+        if isinstance(request, ProbeRequest):
+            return ProbeAccumulator(stream, origin, request.partition.count)
+        if isinstance(request, SurveyRequest):
+            return SurveyAccumulator(request, stream)
+        if self.tally is not None:
+            return SketchAccumulator(request, stream, origin)
+        self.tally = Tally()
+        return SketchAccumulator(request, stream, origin, self.tally)
+
+    def _read(self, stream: Stream, read: Read) -> list[list[Tensor]]:
+        """The census, then every request's sums in order."""
+        self.kept, requests = {}, read.requests
+        accumulators = [self._accumulator(request, stream, read.origin) for request in requests]
+        work = list(zip(accumulators, requests, strict=True))
+        count, weights = 0, torch.zeros(2, dtype=torch.float64, device=stream.precise_device)
+        signed = torch.zeros(BITS, dtype=torch.long, device=stream.precise_device)
         # tqdm stays silent when `disable` is None and there is no terminal.
-        silent = None if self._progress else True
-        with tqdm(desc=title, total=stream.source.count, unit=" samples", delay=1, leave=False, disable=silent) as bar:
-            for batch in stream.batches(self._origin, any(request.needs_keys for request in requests)):
-                positions = batch.first + torch.arange(len(batch.x))
-                groups = {each: each.groups(positions, batch.keys) for each in partitions}
-                finite = _add(
-                    batch, [(each, groups[r.partition]) for each, r in zip(accumulators, requests, strict=True)]
-                )
-                stream.alarms.require(finite, not_finite("x", batch.x, batch.number, batch.first))
-                count += len(batch.x)
+        silent, total = None if self._progress else True, stream.source.count
+        with tqdm(desc=read.title, total=total, leave=False, unit=" samples", delay=1, disable=silent) as bar:
+            for batch in stream.batches(read.origin, read.with_keys):
+                partitions = {request.partition for _, request in work}
+                groups = {each: each.groups(batch.positions, batch.keys) for each in partitions}
+                finite = _add(batch, [(each, groups[request.partition]) for each, request in work])
+                stream.alarms.require(finite, not_finite("x", batch.x, batch.first, batch.numbers))
+                count, weights = count + len(batch.x), weights + torch.stack([batch.weights, batch.weights**2]).sum(1)
+                signed = signed if batch.keys is None else signed + signature(batch.keys)
                 bar.update(len(batch.x))
+                if not (work := [pair for pair in work if not getattr(pair[0], "done", False)]):
+                    break
+        stream.alarms.raise_any()
         sums = [accumulator.result() for accumulator in accumulators]
-        self._rows = [each.kept_rows() if isinstance(each, SketchAccumulator) else [] for each in accumulators]
-        return [[torch.tensor(count, dtype=torch.float64)], *sums]
+        for index, each in enumerate(accumulators):
+            if isinstance(each, SketchAccumulator) and (rows := each.kept_rows()):
+                self.kept[index] = rows
+        return [[torch.tensor([count, *weights.tolist(), not work], dtype=torch.float64), signed.cpu().double()], *sums]
 
 
-def _add(batch: Batch, work: Sequence[tuple[ProbeAccumulator | SketchAccumulator, Tensor]]) -> Tensor:
+def _add(batch: Batch, work: Sequence[tuple[Accumulator, Tensor]]) -> Tensor:
     """Give a batch and its groups to each accumulator, and return whether it was finite."""
     if not batch.fused or len(work) < 2 * available():
-        return torch.stack([accumulator.add(batch, groups) for accumulator, groups in work]).all()
+        return torch.stack([each.add(batch, groups).to(batch.x.device) for each, groups in work]).all()
     # With many models, sharing those among the threads saves a hand-over for each one.
     finite: list[Tensor] = []
     run_all(lambda each: finite.append(each[0].add(batch, each[1])), work)

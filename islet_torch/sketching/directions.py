@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import torch
@@ -38,14 +39,22 @@ class Directions:
     @classmethod
     def at(cls, estimate: Tucker, geometry: Geometry, with_arms: bool = True) -> "Directions":
         """The directions at an estimate whose factors are orthonormal in the geometry."""
+        if not with_arms:
+            return cls.body(estimate.factors, geometry)
         core = geometry.scale_outputs(estimate.core, -1)
         arms, mixing = [], []
         for mode, rank in enumerate(estimate.rank):
             rows = torch.linalg.qr(unfold(core, mode).T).Q.reshape(len(core), -1, rank)
-            basis = torch.linalg.qr(rows.transpose(0, 1).flatten(1)).Q
-            arms.append(basis if with_arms else basis[:, :0])
+            arms.append(torch.linalg.qr(rows.transpose(0, 1).flatten(1)).Q)
             mixing.append(arms[-1].T @ rows)
         return cls(geometry, estimate.factors, arms, mixing)
+
+    @classmethod
+    def body(cls, factors: Sequence[Tensor], geometry: Geometry) -> "Directions":
+        """The projection on any factors, with no arms."""
+        ranks, like = [factor.shape[1] for factor in factors], factors[0]
+        arms = [like.new_zeros(prod(ranks) // r, 0) for r in ranks]
+        return cls(geometry, factors, arms, [like.new_zeros(len(geometry.scales), 0, r) for r in ranks])
 
     def rescaled(self, variances: Tensor) -> "Directions":
         """The same sketch, with the outputs weighted by new noise ``variances`` (outputs,)."""
@@ -66,7 +75,7 @@ class Directions:
     def outputs(self) -> int:
         return len(self.geometry.scales)
 
-    @property
+    @cached_property
     def blocks(self) -> list[int]:
         """The length of the body and of each arm within a sketch."""
         arms = (size * arm.shape[1] for size, arm in zip(self.shape, self.arms, strict=True))

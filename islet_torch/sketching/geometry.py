@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import prod
 
-import torch
 from torch import Tensor
 
+from islet_torch.sketching.covariances import ModeCovariances
 from islet_torch.tucker.algebra import Tucker, expand
 from islet_torch.tucker.hooi import truncate
 
@@ -23,17 +22,14 @@ class Geometry:
     inverse_roots: Sequence[Tensor] = ()
 
     @classmethod
-    def whitening(cls, scales: Tensor, mode_grams: Sequence[Tensor], count: int, least_shrinkage: float) -> "Geometry":
-        """Estimate a Kronecker covariance from each mode's centred Gram matrix.
+    def whitening(cls, scales: Tensor, covariances: ModeCovariances, least_shrinkage: float) -> "Geometry":
+        """Estimate a Kronecker covariance from each mode's.
 
         Shrinking each mode towards the identity keeps constant slices finite.
         """
-        entries = prod(len(gram) for gram in mode_grams)
         roots, inverse_roots = [], []
-        for gram in mode_grams:
-            values, vectors = torch.linalg.eigh(gram)
-            fibres = count * entries / len(gram)
-            shrinkage = max(least_shrinkage, len(gram) / (len(gram) + fibres))
+        for (values, vectors), fibres in zip(covariances.eigenpairs, covariances.fibres, strict=True):
+            shrinkage = max(least_shrinkage, len(values) / (len(values) + fibres))
             relative = (values.clamp(min=0) / values.mean()).nan_to_num(1.0)
             root = ((1 - shrinkage) * relative + shrinkage).sqrt()
             roots.append(vectors * root @ vectors.T)

@@ -10,6 +10,8 @@ from torch import Tensor
 NULL_TOLERANCE = 1e-11
 # Narrower bands of a Gram matrix would multiply less efficiently.
 GRAM_BAND = 128
+# Enough rows for an efficient update of a Gram matrix.
+GRAM_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,52 @@ class Columns:
         return slice(1 + self.covariates, self.width)
 
 
-def add_upper_gram(gram: Tensor, rows: Tensor) -> None:
-    """Add ``rows.T @ rows`` on and above the diagonal, in bands: torch has no symmetric product."""
+@dataclass(frozen=True)
+class Rows:
+    """Kept samples: ``scalars`` (samples, columns), ``sketches`` (samples, size), ``weights`` (samples,)."""
+
+    scalars: Tensor
+    sketches: Tensor
+    weights: Tensor
+
+    def __getitem__(self, chosen: Tensor | slice) -> "Rows":
+        return Rows(self.scalars[chosen], self.sketches[chosen], self.weights[chosen])
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def add_upper_gram(self, gram: Tensor, rough: int = 0) -> None:
+        """Add the weighted Gram matrix of these rows on and above the diagonal.
+
+        The last ``rough`` columns meet each other in the sketches' own precision, about their mean.
+        """
+        width, exact, roots = self.scalars.shape[1], len(gram) - rough, self.weights.sqrt()[:, None]
+        rows = gram.new_empty(len(self), len(gram))
+        rows[:, :width], rows[:, width:] = self.scalars, self.sketches
+        _add_upper(gram[:exact], rows.mul_(roots))
+        if rough and len(self):
+            total = self.weights.sum().clamp(min=torch.finfo(gram.dtype).tiny)
+            mean = roots[:, 0] @ rows[:, exact:] / total
+            centred = rows[:, exact:].addcmul_(roots, mean, value=-1)
+            unit = centred[:, 0].norm().clamp(min=torch.finfo(gram.dtype).tiny)
+            product = self.sketches.new_zeros(rough, rough)
+            _add_upper(product, centred.div_(unit).to(product))
+            gram[exact:, exact:].addcmul_(product, unit.square()).addr_(mean, total * mean)
+
+    def gram(self) -> Tensor:
+        size = self.scalars.shape[1] + self.sketches.shape[1]
+        gram = self.scalars.new_zeros(size, size)
+        for first in range(0, len(self), GRAM_ROWS):
+            self[first : first + GRAM_ROWS].add_upper_gram(gram)
+        return symmetric(gram)
+
+
+def _add_upper(gram: Tensor, rows: Tensor) -> None:
+    """Add the leading rows of ``rows.T @ rows`` on and above the diagonal, in bands: torch has no symmetric product."""
     band = max(GRAM_BAND, len(gram) // 8)
     for first in range(0, len(gram), band):
-        gram[first : first + band, first:].addmm_(rows[:, first : first + band].T, rows[:, first:])
+        part = gram[first : first + band, first:]
+        part.addmm_(rows[:, first : first + len(part)].T, rows[:, first:])
 
 
 def symmetric(upper: Tensor) -> Tensor:
@@ -76,8 +119,9 @@ class Moments:
     gram: Tensor
 
     @property
-    def count(self) -> int:
-        return round(float(self.gram[0, 0]))
+    def count(self) -> float:
+        """The number of samples, or their total weight."""
+        return float(self.gram[0, 0])
 
     @cached_property
     def side_basis(self) -> Tensor:
@@ -94,7 +138,7 @@ class Moments:
         return torch.addmm(self.gram, self.gram[self.columns.side].T, self.on_side, alpha=-1)
 
     @property
-    def degrees_of_freedom(self) -> int:
+    def degrees_of_freedom(self) -> float:
         return self.count - self.side_basis.shape[1]
 
     @property

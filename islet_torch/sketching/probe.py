@@ -11,7 +11,7 @@ from torch import Tensor
 from islet_torch.sketching.layout import Order, in_memory_order, restore_modes
 from islet_torch.sketching.moments import Columns, regress
 from islet_torch.threads import run_all
-from islet_torch.tucker.algebra import Tucker, mode_gram
+from islet_torch.tucker.algebra import Tucker
 
 # Sums move to float64 after this many samples, so that their error does not grow with n.
 FLUSH_SAMPLES = 2**14
@@ -42,7 +42,7 @@ class WeightedSums:
         x, order = in_memory_order(x)
         if order not in self._totals:
             self._totals[order] = _zeros(self._like, self._groups, self._width, prod(self._shape))
-        totals, weights = self._totals[order], weights.to(self._like, non_blocking=x.is_cuda)
+        totals, weights = self._totals[order], weights.to(self._like.dtype).to(x.device)
         if fused:
             from islet_torch.sketching.kernels.fused import add_weighted_sums
 
@@ -71,18 +71,6 @@ class WeightedSums:
         return total
 
 
-def add_mode_grams(grams: Sequence[Tensor], x: Tensor, membership: Tensor) -> None:
-    """Add the samples' Gram matrices to ``grams`` (groups, size, size), by ``membership`` (samples, groups)."""
-    # Squares of very small or large units leave the range of float32.
-    unit = x.abs().amax().clamp(min=torch.finfo(x.dtype).tiny)
-    x, square = x / unit, unit.to(membership.device).double().square()
-    for group, rows in enumerate(membership.to(x.device).T):
-        # Selecting rows on a GPU would wait for it; zeroing the others does not.
-        members = x[rows] if x.is_cpu else x * rows.reshape(-1, *[1] * (x.ndim - 1))
-        for mode, gram in enumerate(grams if len(members) else ()):
-            gram[group] += mode_gram(members, mode).to(gram.device).double() * square
-
-
 @dataclass(frozen=True)
 class Probe:
     """What the first pass learnt of a set of samples.
@@ -91,18 +79,16 @@ class Probe:
         gram: (columns, columns), of the scalar columns: one, covariates, responses.
         sums: (columns, *shape) for each group in the set: its samples, weighted by each column
             divided by ``units`` (columns,).
-        mode_grams: each mode's uncentred Gram matrix, if whitening was asked for.
     """
 
     columns: Columns
     gram: Tensor
     sums: Sequence[Tensor]
     units: Tensor
-    mode_grams: Sequence[Tensor]
 
     @property
-    def count(self) -> int:
-        return round(float(self.gram[0, 0]))
+    def count(self) -> float:
+        return float(self.gram[0, 0])
 
     @property
     def response_unit(self) -> float:
@@ -127,12 +113,6 @@ class Probe:
     def covariance_tensor(self) -> Tensor:
         """The paper's Ã (outputs, *shape), over the response unit."""
         return self._combine(self.residual_weights() / self.count / self.response_unit)
-
-    def centred_mode_grams(self) -> list[Tensor]:
-        if not self.columns.bias:
-            return list(self.mode_grams)
-        total = self._combine(torch.eye(len(self.gram), dtype=torch.float64)[:1]).double()
-        return [gram - mode_gram(total, mode) / self.count for mode, gram in enumerate(self.mode_grams)]
 
     def explained(self, tucker: Tucker) -> Tensor:
         """The regression (outputs, side columns) of a tensor's predictions on the side columns."""

@@ -1,6 +1,6 @@
 """The reduced problem's parameters, and the lifts from them to a tensor."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import prod
 
@@ -21,11 +21,13 @@ class Subspace:
     Attributes:
         rank: how many leading columns of each factor the body uses.
         complements: (size, columns) for each mode, or none at all for the body alone.
+        basis: (entries of a body, columns), if each body is a mixture of these; (entries,) if that is diagonal.
     """
 
     directions: Directions
     rank: tuple[int, ...]
     complements: Sequence[Tensor] = ()
+    basis: Tensor | None = None
 
     @classmethod
     def tangent(cls, directions: Directions, rows: dict[int, Tensor] | None = None) -> "Subspace":
@@ -38,7 +40,12 @@ class Subspace:
     def blocks(self) -> list[int]:
         """The length of the body and of each mode's D within the coefficient vector."""
         arms = (each.shape[1] * r for each, r in zip(self.complements, self.rank, strict=False))
-        return [self.directions.outputs * prod(self.rank), *arms]
+        return [self.directions.outputs * (prod(self.rank) if self.basis is None else self.basis.shape[-1]), *arms]
+
+    @property
+    def reach(self) -> int:
+        """How many leading numbers of a sketch the regressors depend on."""
+        return sum(self.directions.blocks[: 1 + len(self.complements)])
 
     @property
     def size(self) -> int:
@@ -51,32 +58,41 @@ class Subspace:
 
     def positions(self, output: int) -> Tensor:
         """Where the coefficients that act on one output stand in the vector."""
-        body = prod(self.rank)
+        body = self.blocks[0] // self.directions.outputs
         return torch.cat([torch.arange(body) + output * body, torch.arange(self.blocks[0], self.size)])
 
     def design(self, sketches: Tensor, output: int) -> Tensor:
         """One output's regressors (rows, positions) from ``sketches`` (rows, sketch size)."""
-        directions, count = self.directions, len(sketches)
-        body, *arms = sketches.split(directions.blocks, dim=1)
-        leading = (slice(None), *(slice(r) for r in self.rank))
-        columns = [body.reshape(count, *directions.rank)[leading].flatten(1)]
-        for arm, complement, mixing in zip(arms, self.complements, directions.mixing, strict=False):
-            rows = arm.reshape(count, len(complement), mixing.shape[1]).mT.contiguous()
-            rotated = (rows.flatten(0, 1) @ complement).reshape(count, mixing.shape[1], complement.shape[1])
-            columns.append((rotated.mT.contiguous() @ mixing[output]).flatten(1))
-        return torch.cat(columns, dim=1)
+        return torch.cat(
+            [self._body(sketches), *((arm @ mixing[output]).flatten(1) for arm, mixing in self._arms(sketches))], dim=1
+        )
 
     def pooled(self, sketches: Tensor) -> Tensor:
         """The vector (size,) that sums each output's regressors, from one sketch for each output."""
-        vector = sketches.new_zeros(self.size)
-        for output, row in enumerate(sketches):
-            vector[self.positions(output)] += self.design(row[None], output)[0]
-        return vector
+        arms = ((arm @ mixing).sum(0).flatten() for arm, mixing in self._arms(sketches))
+        return torch.cat([self._body(sketches).flatten(), *arms])
+
+    def _body(self, sketches: Tensor) -> Tensor:
+        body = sketches[:, : self.directions.blocks[0]].unflatten(1, self.directions.rank)
+        body = body[(slice(None), *(slice(r) for r in self.rank))].flatten(1)
+        return body if self.basis is None else body * self.basis if self.basis.ndim == 1 else body @ self.basis
+
+    def _arms(self, sketches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each arm (rows, columns of the complement, width), with its mixing."""
+        count, (first, *lengths) = len(sketches), self.directions.blocks
+        for length, complement, mixing in zip(lengths, self.complements, self.directions.mixing, strict=False):
+            arm = sketches[:, first : first + length].reshape(count, len(complement), mixing.shape[1])
+            rotated = arm.mT.contiguous().flatten(0, 1) @ complement
+            yield rotated.reshape(count, mixing.shape[1], complement.shape[1]).mT.contiguous(), mixing
+            first += length
 
     def split(self, coefficients: Tensor) -> tuple[Tensor, list[Tensor]]:
         """The body (outputs, *rank) and each mode's D (columns, rank)."""
         body, *arms = coefficients.split(self.blocks)
         shaped = [arm.reshape(len(arm) // r, r) for arm, r in zip(arms, self.rank, strict=False)]
+        body = body.reshape(self.directions.outputs, -1)
+        if self.basis is not None:
+            body = body * self.basis if self.basis.ndim == 1 else body @ self.basis.T
         return body.reshape(-1, *self.rank), shaped
 
     def weights(self, coefficients: Tensor) -> Tensor:

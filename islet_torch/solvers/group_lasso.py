@@ -31,10 +31,8 @@ def group_lasso(
     # One scale for each group evens out the curvature, and keeps the proximal step in closed form.
     count = len(penalties)
     scales = group_norms(gram.diagonal().clamp(min=0).sqrt(), groups, count)
-    # Null columns are not scaled up. Penalised and free groups may be in units far apart, so each has its own floor.
-    for kind in (penalties > 0, penalties == 0):
-        largest = float((scales * kind).max()) or 1.0
-        scales = torch.where(kind, scales.clamp(min=1e-9 * largest), scales)
+    # Null columns are not scaled up.
+    scales = scales.clamp(min=1e-9 * float(scales.max()))
     each = scales[groups]
     gram, products = gram / each / each[:, None], products / each
     step = 1 / float(torch.linalg.eigvalsh(gram)[-1])

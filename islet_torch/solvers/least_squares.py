@@ -7,8 +7,8 @@ from torch import Tensor
 
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
-from islet_torch.solvers.problem import Problem, Quadratic, Solution
-from islet_torch.solvers.ridge import RESOLUTION, RidgePath
+from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.ridge import RESOLUTION, Quadratic, RidgePath, quickest_path, solve_once
 
 # The directions were fitted to the same responses, so a body coefficient costs more than one
 # degree of freedom. Counting it as one overfits badly when there are few samples.
@@ -20,31 +20,53 @@ class LeastSquares(Problem):
 
     def __init__(self, moments: Moments) -> None:
         self.moments = moments
+        self._grams: dict[bool, tuple[Subspace, Tensor]] = {}
 
-    def quadratic(self, subspace: Subspace, near: Solution | None = None) -> Quadratic:
+    @property
+    def linear(self) -> "LeastSquares":
+        return self
+
+    def gram(self, subspace: Subspace) -> Tensor:
+        """The Gram matrix of all outputs' regressors; without arms, the block that each output has to itself."""
+        # The last subspace with arms, and the last without, are each asked for many times.
+        kind = bool(subspace.complements)
+        if kind not in self._grams or self._grams[kind][0] is not subspace:
+            self._grams[kind] = subspace, _gram(self.moments, subspace)
+        return self._grams[kind][1]
+
+    def quadratic(self, subspace: Subspace) -> Quadratic:
         moments, scales = self.moments, subspace.directions.geometry.scales
         products = subspace.pooled(moments.sketch_products / scales[:, None])
+        products = products if subspace.complements else products.reshape(len(scales), -1)
         total = float((moments.total_squares / scales.square()).sum())
         return Quadratic(self.gram(subspace), products, total, len(scales) * max(1, moments.degrees_of_freedom))
 
-    def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:
-        ridge, count = self._ridge_path(subspace)
-        if penalty == 0 and ridge.singular:
+    def solve(self, subspace: Subspace, penalty: float | None) -> Solution:
+        """The solution at this penalty, or at the one that the samples themselves suggest."""
+        quadratic = self.quadratic(subspace)
+        if penalty is None:
+            ridge = quickest_path(quadratic)
+            penalty = ridge.generalised_cross_validation(1.0 if subspace.complements else BODY_COST)
+        elif penalty > 0:
+            return self._solution(subspace, penalty, *solve_once(quadratic, penalty))
+        elif (ridge := RidgePath(quadratic)).singular:
             raise ValueError(
-                f"the regression on {subspace.size} sketched covariates is singular with ridge=0: its "
-                f"{self.moments.count} samples span only {len(ridge.values)} of them (too few samples, or constant "
+                f"the regression on {len(quadratic.gram)} sketched covariates is singular with ridge=0: its "
+                f"{self.moments.count:.0f} samples span only {len(ridge.values)} of them (too few samples, or constant "
                 "or repeated slices). Use ridge='auto', or a lower rank"
             )
-        if penalty is None:
-            penalty = ridge.generalised_cross_validation(count, 1.0 if subspace.complements else BODY_COST)
-        return self._solution(subspace, ridge, penalty)
+        return self._solution(subspace, penalty, *ridge.solve(penalty))
 
-    def path(self, subspace: Subspace, penalties: Sequence[float], lasso: bool = False) -> Iterator[Solution]:
-        ridge, _ = self._ridge_path(subspace)
-        return (self._solution(subspace, ridge, penalty) for penalty in penalties)
+    def path(self, subspace: Subspace, penalties: Sequence[float]) -> Iterator[Solution]:
+        """The solutions at these penalties, each computed when it is asked for."""
+        if len(penalties) == 1 and penalties[0] > 0:
+            return iter([self.solve(subspace, penalties[0])])
+        ridge = RidgePath(self.quadratic(subspace))
+        return (self._solution(subspace, penalty, *ridge.solve(penalty)) for penalty in penalties)
 
-    def penalties(self, subspace: Subspace, lasso: bool = False) -> list[float]:
-        trace = float(self.gram(subspace).trace())
+    def penalties(self, subspace: Subspace) -> list[float]:
+        """Decreasing penalties, from one that leaves almost nothing to one that does almost nothing."""
+        trace = float(self.gram(subspace).trace()) or 1.0
         return [trace * 10 ** (1 - step / 4) for step in range(60)]
 
     def losses(self, solution: Solution) -> Tensor:
@@ -64,27 +86,35 @@ class LeastSquares(Problem):
             / self.moments.count
         )
 
-    def _ridge_path(self, subspace: Subspace) -> tuple[RidgePath, int]:
-        quadratic = self.quadratic(subspace)
-        return RidgePath(quadratic.gram, quadratic.products, quadratic.total or 0.0), quadratic.count
-
-    def _solution(self, subspace: Subspace, ridge: RidgePath, penalty: float) -> Solution:
-        moments, columns = self.moments, self.moments.columns
-        coefficients = ridge.solve(penalty)
+    def _solution(self, subspace: Subspace, penalty: float, coefficients: Tensor, freedom: float) -> Solution:
+        moments, columns, coefficients = self.moments, self.moments.columns, coefficients.flatten()
         weights = _weights(subspace, coefficients)
         side = moments.on_side[:, columns.targets].T - weights @ moments.on_side[:, columns.width :].T
         change = (weights * (weights @ moments.sketch_gram - 2 * moments.sketch_products)).sum(1)
         losses = self._mean(moments.total_squares + change)
-        spare = max(1.0, moments.degrees_of_freedom - ridge.degrees_of_freedom(penalty) / columns.outputs)
+        spare = max(1.0, moments.degrees_of_freedom - freedom / columns.outputs)
         variances = losses * moments.count / spare
         dispersion = float((variances / subspace.directions.geometry.scales.square()).mean())
-        precision = float(ridge.values.sum()) / subspace.size * spare / moments.count / dispersion
-        return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision)
+        precision = float(self.gram(subspace).diagonal().mean()) * spare / moments.count / dispersion
+        return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision, freedom)
 
 
 def resolvable_squares(moments: Moments) -> Tensor:
     """The least residual sum of squares (outputs,) that the Gram matrix can tell from zero."""
     return RESOLUTION * moments.gram.diagonal()[moments.columns.targets]
+
+
+def _gram(moments: Moments, subspace: Subspace) -> Tensor:
+    def block(output: int) -> Tensor:
+        return subspace.design(subspace.design(moments.sketch_gram[: subspace.reach], output).T, output)
+
+    if not subspace.complements or subspace.directions.outputs == 1:
+        return block(0)
+    gram = moments.gram.new_zeros(subspace.size, subspace.size)
+    for output in range(subspace.directions.outputs):
+        at = subspace.positions(output)
+        gram[at[:, None], at] += block(output)
+    return gram
 
 
 def _weights(subspace: Subspace, coefficients: Tensor) -> Tensor:

@@ -1,14 +1,17 @@
-"""The reduced problem, as the procedure sees it whatever the family."""
+"""The reduced problem, as the method sees it whatever the family."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
+
+if TYPE_CHECKING:
+    from islet_torch.solvers.least_squares import LeastSquares
 
 
 @dataclass(frozen=True)
@@ -17,9 +20,11 @@ class Solution:
 
     Attributes:
         side: (outputs, side columns): the intercept, if any, and the covariates' weights.
-        losses: the mean squared error of each output, or the one mean log loss.
-        noise: (outputs,), each response's residual standard deviation; ones for a classifier.
+        losses: the mean squared error of each output, or the one mean negative log-likelihood.
+        noise: (outputs,), each response's residual standard deviation; ones outside least squares.
         precision: the mean curvature along a coefficient, over the noise variance.
+        freedom: the effective number of coefficients.
+        surrogate: outside least squares, the least-squares solution in the same subspace.
     """
 
     subspace: Subspace
@@ -29,19 +34,12 @@ class Solution:
     losses: Tensor
     noise: Tensor
     precision: float
+    freedom: float
+    surrogate: "Solution | None" = None
 
-
-@dataclass(frozen=True)
-class Quadratic:
-    """The loss near a solution, as ``w'Gw - 2 b'w + total``, with the side columns profiled out.
-
-    ``total`` is None where the dispersion is known to be one.
-    """
-
-    gram: Tensor
-    products: Tensor
-    total: float | None
-    count: int
+    @property
+    def linear(self) -> "Solution":
+        return self.surrogate or self
 
 
 class Problem(ABC):
@@ -49,19 +47,11 @@ class Problem(ABC):
 
     moments: Moments
     class_weights = torch.empty(0)
-    _tangent_gram: tuple[Subspace, Tensor] | None = None
 
+    @property
     @abstractmethod
-    def solve(self, subspace: Subspace, penalty: float | None, lasso: bool = False) -> Solution:
-        """The solution at this penalty, or at the one that the samples themselves suggest."""
-
-    @abstractmethod
-    def path(self, subspace: Subspace, penalties: Sequence[float], lasso: bool = False) -> Iterator[Solution]:
-        """The solutions at decreasing penalties, each computed when it is asked for."""
-
-    @abstractmethod
-    def penalties(self, subspace: Subspace, lasso: bool = False) -> list[float]:
-        """Decreasing penalties, from one that leaves almost nothing to one that does almost nothing."""
+    def linear(self) -> "LeastSquares":
+        """Least squares on the same samples."""
 
     @abstractmethod
     def losses(self, solution: Solution) -> Tensor:
@@ -70,25 +60,3 @@ class Problem(ABC):
     @abstractmethod
     def deviance(self, losses: Tensor) -> float:
         """Minus twice the mean log-likelihood, up to a constant: one scale for every family."""
-
-    @abstractmethod
-    def quadratic(self, subspace: Subspace, near: Solution) -> Quadratic: ...
-
-    def gram(self, subspace: Subspace) -> Tensor:
-        """The Gram matrix of all outputs' regressors together, (size, size). The last with arms is remembered."""
-        if not subspace.complements:
-            return _joint_gram(self.moments, subspace)
-        if self._tangent_gram is None or self._tangent_gram[0] is not subspace:
-            self._tangent_gram = subspace, _joint_gram(self.moments, subspace)
-        return self._tangent_gram[1]
-
-
-def _joint_gram(moments: Moments, subspace: Subspace) -> Tensor:
-    gram = moments.gram.new_zeros(subspace.size, subspace.size)
-    for output in range(subspace.directions.outputs):
-        at = subspace.positions(output)
-        block = subspace.design(subspace.design(moments.sketch_gram, output).T, output)
-        if len(at) == len(gram):
-            return block
-        gram[at[:, None], at] += block
-    return gram

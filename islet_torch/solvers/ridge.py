@@ -1,4 +1,6 @@
-"""Ridge regression from a Gram matrix, for every penalty at the cost of one decomposition."""
+"""Ridge regression from a Gram matrix: for every penalty at the cost of one decomposition, or for one at less."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -7,38 +9,123 @@ from torch import Tensor
 SINGULAR = 1e-12
 # Relative sums of squares below this are lost to cancellation.
 RESOLUTION = 1e-13
+# Up to this size an eigendecomposition is as quick as anything.
+SMALL = 200
+KRYLOV_STEPS, KRYLOV_TOLERANCE = 64, 1e-11
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A sum of squares ``w'Gw - 2 b'w + total`` over ``count`` observations.
+
+    ``products`` is b: (size,), or (outputs, size) for outputs that have the same ``gram`` (size, size).
+    """
+
+    gram: Tensor
+    products: Tensor
+    total: float
+    count: float
+
+    @property
+    def blocks(self) -> int:
+        return self.products.numel() // len(self.gram)
 
 
 class RidgePath:
-    """Minimises ``‖y - Xw‖² + penalty ‖w‖²``, given X'X (size, size), X'y (size,) and y'y."""
+    """Minimises a quadratic plus ``penalty ‖w‖²``, from the Gram matrix's eigenvalues and eigenvectors."""
 
-    def __init__(self, gram: Tensor, products: Tensor, total: float) -> None:
-        values, vectors = torch.linalg.eigh(gram)
+    def __init__(self, quadratic: Quadratic, pairs: tuple[Tensor, Tensor] | None = None) -> None:
+        values, vectors = pairs or torch.linalg.eigh(quadratic.gram)
         keep = values > SINGULAR * values[-1].clamp(min=0)
         self.singular = not bool(keep.all())
         self.values: Tensor = values[keep]
         self.vectors: Tensor = vectors[:, keep]
-        self._products: Tensor = self.vectors.T @ products
-        self._explained = self._products.square() / self.values
-        self._least = max(total - float(self._explained.sum()), RESOLUTION * total)
+        self._quadratic, self._products = quadratic, quadratic.products @ self.vectors
+        self._explained = torch.atleast_2d(self._products).square().sum(0) / self.values
+        self._least = max(quadratic.total - float(self._explained.sum()), RESOLUTION * quadratic.total)
 
-    def solve(self, penalty: float) -> Tensor:
-        return self.vectors @ (self._products / (self.values + penalty))
+    def solve(self, penalty: float) -> tuple[Tensor, float]:
+        """The solution, and its effective number of coefficients."""
+        solution = (self._products / (self.values + penalty)) @ self.vectors.T
+        return solution, float(self._freedom(self.values.new_tensor([penalty])))
 
-    def degrees_of_freedom(self, penalty: float) -> float:
-        return float((self.values / (self.values + penalty)).sum())
-
-    def generalised_cross_validation(self, count: int, cost: float = 1.0) -> float:
-        """The penalty with the least estimated prediction error, for ``count`` observations.
-
-        Each degree of freedom is counted ``cost`` times.
-        """
+    def generalised_cross_validation(self, cost: float = 1.0) -> float:
+        """The penalty with the least estimated prediction error. Each degree of freedom is counted ``cost`` times."""
         if not len(self.values):
             return 1.0
-        penalties = self.values[-1] * torch.logspace(3, -15, 145, dtype=self.values.dtype)
+        count, unit = self._quadratic.count, self._quadratic.gram.trace()
+        penalties = unit * torch.logspace(3, -17, 161, dtype=self.values.dtype)
         shrink = penalties[:, None] / (self.values + penalties[:, None])
-        spare = count - cost * (1 - shrink).sum(1)
+        spare = count - cost * self._freedom(penalties)
         errors = (self._least + shrink.square() @ self._explained) / spare.square()
         # Near interpolation the criterion is 0 / 0, and its minimum there means nothing.
         errors[spare < 0.1 * count] = torch.inf
         return float(penalties[errors.argmin()])
+
+    def _freedom(self, penalties: Tensor) -> Tensor:
+        return self._quadratic.blocks * (self.values / (self.values + penalties[:, None])).sum(1)
+
+
+class _KrylovPath(RidgePath):
+    """The same from Ritz pairs, for a Gram matrix whose spectrum follows the Marchenko-Pastur law."""
+
+    def _freedom(self, penalties: Tensor) -> Tensor:
+        gram = self._quadratic.gram
+        spread, relative = _spread(gram), penalties / gram.diagonal().mean()
+        shifted = 1 - spread + relative
+        result: Tensor = len(gram) * (1 - 2 * relative / (shifted + (shifted**2 + 4 * spread * relative).sqrt()))
+        return result
+
+
+def _spread(gram: Tensor) -> float:
+    """The variance of the eigenvalues over their squared mean. On the paper's design it is size / samples."""
+    return len(gram) * float(gram.norm() / gram.trace()) ** 2 - 1
+
+
+def quickest_path(quadratic: Quadratic) -> RidgePath:
+    """On the paper's design every solution lies in a short Krylov space, which spares the decomposition."""
+    gram, products = quadratic.gram, quadratic.products
+    size = len(gram)
+    if size <= SMALL or products.ndim > 1 or not products.any() or not _spread(gram) < 1.2 * size / quadratic.count:
+        return RidgePath(quadratic)
+    basis, images = gram.new_empty(KRYLOV_STEPS, size), gram.new_empty(KRYLOV_STEPS, size)
+    vector, residual, pivot, length = products / products.norm(), 1.0, 1.0, 0.0
+    for step in range(KRYLOV_STEPS):
+        basis[step], images[step] = vector, vector @ gram
+        known, vector = basis[: step + 1], images[step]
+        # The pivots of Lanczos's tridiagonal matrix give the residual of the unpenalised solution.
+        pivot = float(vector @ known[-1]) - length**2 / pivot
+        for _ in range(2):
+            vector = vector - (known @ vector) @ known
+        length = float(vector.norm())
+        if not pivot > 0:
+            break
+        if (residual := residual * length / pivot) < KRYLOV_TOLERANCE:
+            values, vectors = torch.linalg.eigh(known @ images[: step + 1].T)
+            return _KrylovPath(quadratic, (values, known.T @ vectors))
+        vector = vector / length
+    return RidgePath(quadratic)
+
+
+def solve_once(quadratic: Quadratic, penalty: float) -> tuple[Tensor, float]:
+    """The solution at one positive penalty, and its effective number of coefficients."""
+    gram = quadratic.gram
+    if len(gram) <= SMALL or penalty < 1e3 * SINGULAR * float(gram.trace()):
+        return RidgePath(quadratic).solve(penalty)
+    inverse = torch.cholesky_inverse(damped_cholesky(gram, penalty))
+    return quadratic.products @ inverse, quadratic.blocks * max(0.0, len(gram) - penalty * float(inverse.trace()))
+
+
+def damped_cholesky(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """The Cholesky factor of ``gram`` with ``ridge`` on its diagonal, damped as little as makes it positive."""
+    diagonal = (gram.diagonal() + ridge).clamp(min=0)
+    unit = diagonal.clamp(min=SINGULAR * float(diagonal.max()) or 1.0)
+    # The factorisation works by columns, and the matrix is symmetric.
+    matrix = gram.clone(memory_format=torch.contiguous_format).T
+    for damping in (1e-13, 1e-9, 1e-5, 1.0, len(gram)):
+        matrix.diagonal().copy_(diagonal + damping * unit)
+        factor: Tensor
+        factor, failed = torch.linalg.cholesky_ex(matrix)
+        if not failed:
+            break
+    return factor

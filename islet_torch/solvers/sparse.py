@@ -1,6 +1,6 @@
 """Row selection for sparse ISLET, from the same moments as the dense regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import log, sqrt
 
 import torch
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.group_lasso import group_lasso, group_norms
-from islet_torch.solvers.problem import Problem, Quadratic, Solution
-from islet_torch.solvers.ridge import RESOLUTION, RidgePath
+from islet_torch.solvers.least_squares import LeastSquares
+from islet_torch.solvers.problem import Solution
+from islet_torch.solvers.ridge import RESOLUTION, Quadratic, RidgePath
 from islet_torch.tucker.algebra import Tucker, at_least
 
 # The penalty depends on the noise level, and the noise level on the rows selected.
@@ -31,14 +32,11 @@ def noise_ceiling(rank: int, size: int) -> float:
 
 def _dispersion(quadratic: Quadratic, used: Tensor) -> float:
     """The noise variance left by a ridge regression on the ``used`` coefficients."""
-    if quadratic.total is None:
-        return 1.0
     gram, products = quadratic.gram[used][:, used], quadratic.products[used]
-    ridge = RidgePath(gram, products, quadratic.total)
-    penalty = ridge.generalised_cross_validation(quadratic.count)
-    solution = ridge.solve(penalty)
+    ridge = RidgePath(replace(quadratic, gram=gram, products=products))
+    solution, freedom = ridge.solve(ridge.generalised_cross_validation())
     left = quadratic.total + float(solution @ (gram @ solution - 2 * products))
-    return max(left, RESOLUTION * quadratic.total) / max(1.0, quadratic.count - ridge.degrees_of_freedom(penalty))
+    return max(left, RESOLUTION * quadratic.total) / max(1.0, quadratic.count - freedom)
 
 
 def _select(quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: float | str, ridge: float) -> Tensor:
@@ -66,7 +64,7 @@ def _select(quadratic: Quadratic, groups: Tensor, ceilings: Tensor, penalty: flo
     return result
 
 
-def selected_subspace(problem: Problem, body: Solution, sparsity: Sparsity) -> Subspace:
+def selected_subspace(problem: LeastSquares, body: Solution, sparsity: Sparsity) -> Subspace:
     """The arms on the directions' own rows, and on the others that the group lasso selects."""
     directions = body.subspace.directions
     rows = {mode: directions.support(mode) for mode in sparsity.modes}
@@ -82,7 +80,7 @@ def selected_subspace(problem: Problem, body: Solution, sparsity: Sparsity) -> S
         groups += [torch.full([inside.blocks[mode + 1]], -1), numbers.repeat_interleave(rank)]
         ceilings += [noise_ceiling(rank, size)] * outside.shape[1]
     quadratic, numbers = (
-        problem.quadratic(Subspace(directions, directions.rank, complements), body),
+        problem.quadratic(Subspace(directions, directions.rank, complements)),
         torch.cat(groups),
     )
     found = _select(quadratic, numbers, torch.tensor(ceilings, dtype=torch.float64), sparsity.penalty, body.penalty)
@@ -92,14 +90,13 @@ def selected_subspace(problem: Problem, body: Solution, sparsity: Sparsity) -> S
     return Subspace.tangent(directions, rows)
 
 
-def rows_above_noise(problem: Problem, step: Solution, sparsity: Sparsity) -> list[Tensor]:
+def rows_above_noise(problem: LeastSquares, step: Solution, sparsity: Sparsity) -> list[Tensor]:
     """For each mode, the mask of rows whose estimate is larger than its own standard error explains."""
     subspace = step.subspace
     masks = [torch.ones(size, dtype=torch.bool) for size in subspace.directions.shape]
     if not sparsity.modes:
         return masks
-    quadratic = problem.quadratic(subspace, step)
-    ridge = RidgePath(quadratic.gram, quadratic.products, 0.0)
+    ridge = RidgePath(problem.quadratic(subspace))
     dispersion = float((step.noise / subspace.directions.geometry.scales).square().mean())
     spread = ridge.vectors * (dispersion * ridge.values).sqrt() / (ridge.values + step.penalty)
     for mode in sparsity.modes:
@@ -115,13 +112,13 @@ def rows_above_noise(problem: Problem, step: Solution, sparsity: Sparsity) -> li
     return masks
 
 
-def papers_estimate(problem: Problem, body: Solution, sparsity: Sparsity) -> Tucker:
+def papers_estimate(problem: LeastSquares, body: Solution, sparsity: Sparsity) -> Tucker:
     """The paper's sparse estimator: a separate regression on each arm, assembled around the body."""
     directions = body.subspace.directions
     factors = []
     for mode, (size, rank) in enumerate(zip(directions.shape, directions.rank, strict=True)):
         only = [torch.eye(p, dtype=torch.float64)[:, : p * (k == mode)] for k, p in enumerate(directions.shape)]
-        whole = problem.quadratic(Subspace(directions, directions.rank, only), body)
+        whole = problem.quadratic(Subspace(directions, directions.rank, only))
         arm = slice(-size * rank, None)
         quadratic = Quadratic(whole.gram[arm, arm], whole.products[arm], whole.total, whole.count)
         groups = torch.arange(size).repeat_interleave(rank)
@@ -133,7 +130,7 @@ def papers_estimate(problem: Problem, body: Solution, sparsity: Sparsity) -> Tuc
                 quadratic.gram, quadratic.products, groups, torch.full([size], penalty, dtype=torch.float64)
             )
         else:
-            found = RidgePath(quadratic.gram, quadratic.products, 0.0).solve(0.0)
+            found = RidgePath(quadratic).solve(0.0)[0]
         rows = found.reshape(size, rank)
         joint = directions.factors[mode].T @ rows
         if torch.linalg.matrix_rank(joint, rtol=1e-9) < rank:

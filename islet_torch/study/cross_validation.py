@@ -1,77 +1,32 @@
-"""The paper's protocol: repeated stratified cross-validation."""
+"""The paper's protocol, repeated stratified cross-validation, with what a reviewer asks beside it."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import product
+from math import prod
 from typing import Any, Literal
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from islet_torch.data.nifti import NiftiDataset
-from islet_torch.data.splits import assign, strata_of
 from islet_torch.fitting.options import Options
-from islet_torch.fitting.report import FitReport
 from islet_torch.layer import ISLETLayer
-from islet_torch.passes.sources import as_tensor
-from islet_torch.study.scores import Scores, covariates_only
-from islet_torch.study.shared_reads import fit_folds, ordered_source
+from islet_torch.study import baselines
+from islet_torch.study.design import Design
+from islet_torch.study.images import Images
+from islet_torch.study.maps import make_maps
+from islet_torch.study.metrics import main_metric
+from islet_torch.study.permutations import MOST_PERMUTATIONS, by_refitting, in_sketch
+from islet_torch.study.result import CrossValidation, Rank, Ridge, Setting
+from islet_torch.study.scores import Scores
+from islet_torch.study.selection import cross_fit
 from islet_torch.tucker.rank import is_integer
 
-REPEATS = 2
-OPTIMISM = "the best of several settings was chosen on these same folds, so its score is optimistic"
-
-Rank = int | tuple[int, ...] | Literal["auto"]
-Ridge = float | Literal["auto"]
-
-
-@dataclass(frozen=True)
-class Setting:
-    """One combination of the options that ``cross_validate`` can compare."""
-
-    rank: Rank
-    ridge: Ridge
-    whiten: bool
-
-
-@dataclass(frozen=True)
-class CrossValidation:
-    """The outcome of ``cross_validate``. Print it for a summary.
-
-    Attributes:
-        scores: those of each setting.
-        best: the setting with the highest AUC or R².
-        baseline: the scores of the intercept and covariates alone.
-        folds: (repeats, samples), the fold in which each sample was held out.
-        layer: the best setting, fitted on all samples; ``report`` is that fit's.
-    """
-
-    scores: dict[Setting, Scores]
-    best: Setting
-    baseline: Scores
-    folds: Tensor
-    layer: ISLETLayer
-    report: FitReport
-
-    def __str__(self) -> str:
-        def line(title: str, scores: Scores) -> str:
-            parts = (
-                f"{name} {scores.metrics[name]:.3f} ± {scores.metrics[f'{name}_std']:.3f}" for name in scores.by_repeat
-            )
-            return f"{title}: {', '.join(parts)}"
-
-        several = len(self.scores) > 1
-        lines = [
-            f"{len(self.folds)} × {int(self.folds.max()) + 1}-fold cross-validation of {self.folds.shape[1]} samples "
-            "(± is the spread over folds)"
-        ]
-        for each, scores in self.scores.items():
-            lines.append(
-                line(f"rank {each.rank}, ridge {each.ridge}, whiten {each.whiten}", scores)
-                + " (best)" * (several and each == self.best)
-            )
-        return "\n".join([*lines, line("without the images", self.baseline), *[f"note: {OPTIMISM}"] * several])
+MOST_SETTINGS, SHARED_PERMUTATIONS = 1000, 999
+OPTIMISM = "the best setting's own score is optimistic, as these same folds chose it: report the nested score"
+NOT_PERMUTED = (
+    "no permutation test was run: these directions have seen the responses, so every permutation would need a new "
+    "cross-validation. Ask for a number with --permutations"
+)
+TOO_FEW = "no permutation test was run: too few subjects or groups can change places"
 
 
 def cross_validate(
@@ -82,11 +37,17 @@ def cross_validate(
     rank: Rank | list[Rank] = 3,
     ridge: Ridge | list[Ridge] = "auto",
     whiten: bool | list[bool] = False,
-    family: Literal["gaussian", "binomial", "multinomial"] = "gaussian",
+    family: Literal["gaussian", "binomial", "multinomial", "poisson"] = "gaussian",
     folds: Any = 5,
-    repeats: int = REPEATS,
+    repeats: int = 2,
     groups: Any = None,
     seed: int = 0,
+    sample_weight: Any = None,
+    normalize: bool = False,
+    control_volume: bool = False,
+    permutations: int | Literal["auto"] = 0,
+    maps: bool = False,
+    sketch: Literal["auto", "importance", "wide"] = "auto",
     passes: int | Literal["auto"] = 2,
     sparse_modes: Sequence[int] = (),
     lasso: float | Literal["auto"] | None = None,
@@ -95,7 +56,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Score ISLET on held-out folds, and fit it on all samples, on CPU in this process.
 
-    Nothing of a held-out sample enters its fold's directions, whitening or penalty.
+    No held-out response enters its fold's model. A wide sketch's directions come from all the images, and
+    are shared by all folds.
 
     Args:
         x: an array (samples, *shape) or a ``NiftiDataset``.
@@ -106,86 +68,79 @@ def cross_validate(
         whiten: one setting, or a list to compare.
         folds: their number, or each sample's fold (samples,) or (repeats, samples).
         repeats: how many times to draw the folds.
-        groups: (samples,). Samples of one group share a fold.
-        seed: decides the folds.
+        groups: (samples,). Samples of one group share a fold, and are resampled and permuted as a group.
+        seed: decides the folds, the resamples and the permutations.
+        sample_weight: (samples,), for the fits and the scores.
+        normalize: scale each image to unit norm.
+        control_volume: add each image's total (for masks, its cube root) as the last covariate.
+        permutations: how many for ``p_value``; "auto" takes 999 where the sketch is shared, and otherwise none.
+        maps: also make the pattern and the z-map, in one more read.
 
     The other arguments are those of ``ISLETLayer.fit``.
     """
-    if not hasattr(x, "shape"):
-        raise TypeError(f"x must be an array or a NiftiDataset, whose order is fixed; got {type(x).__name__}")
-    y = as_tensor(y, "y").cpu().double()
-    covariates = None if covariates is None else as_tensor(covariates, "covariates").cpu().double()
-    for name, values in (("y", y), ("covariates", covariates), ("groups", groups)):
-        if values is not None and np.shape(values)[:1] != (len(x),):
-            raise ValueError(
-                f"x has {len(x)} samples but {name} has shape {tuple(np.shape(values))}: the lengths must match"
-            )
-    if not len(y) or not y.isfinite().all():
-        raise ValueError("y is empty or has NaN or infinity: remove those samples")
-    y, covariates = (y.reshape(len(y), -1).squeeze(1), None if covariates is None else covariates.reshape(len(y), -1))
-    outputs = int(y.max()) + 1 if family == "multinomial" else y.shape[1] if y.ndim > 1 else None
-
-    choices: list[list[Any]] = [value if isinstance(value, list) else [value] for value in (rank, ridge, whiten)]
-    choices[0] = [tuple(each) if isinstance(each, list) else each for each in choices[0]]
-    settings = list(dict.fromkeys(Setting(*each) for each in product(*choices)))
-    if not settings:
-        raise ValueError("rank, ridge and whiten each need at least one value")
-    shape, width = (
-        x.shape if isinstance(x, NiftiDataset) else x.shape[1:],
-        0 if covariates is None else covariates.shape[1],
-    )
-    layers = [ISLETLayer(shape, each.rank, n_covariates=width, out_features=outputs) for each in settings]
+    if permutations != "auto" and not (is_integer(permutations) and 0 <= permutations <= MOST_PERMUTATIONS):
+        raise ValueError(f"permutations must be 'auto' or from 0 to {MOST_PERMUTATIONS:,}; got {permutations!r}")
+    images = Images(x, normalize, control_volume)
+    design = Design.of(images.count, y, covariates, sample_weight, groups, family, folds, repeats, seed)
+    settings, width = _settings(rank, ridge, whiten), design.covariates.shape[1] + bool(images.scaling.measure)
+    layers = [ISLETLayer(images.shape, each.rank, n_covariates=width, out_features=design.outputs) for each in settings]
     shared: dict[str, Any] = {
-        "passes": passes,
-        "family": family,
         "sparse_modes": sparse_modes,
         "lasso": lasso,
         "class_weight": class_weight,
+        "sketch": sketch,
     }
     candidates = [
-        (layer._model(), Options(ridge=each.ridge, whiten=each.whiten, **shared))
+        (layer.describe(), Options(passes, each.ridge, family, whiten=each.whiten, **shared))
         for layer, each in zip(layers, settings, strict=True)
     ]
+    for model, options in candidates:
+        options.check(model)
 
-    assigned = (
-        _drawn_folds(y, family, folds, repeats, groups, seed)
-        if is_integer(folds)
-        else _given_folds(folds, len(y), groups)
+    outcome, name = cross_fit(images, design, candidates, progress), main_metric(family)
+    balanced, several = isinstance(class_weight, str), len(settings) > 1
+    scores = [Scores.of(own, design, balanced) for own in outcome.outputs]
+    best = max(range(len(settings)), key=lambda index: scores[index].metrics[name])
+    layers[best].adopt(outcome.fits[best])
+    with_volume = design.with_covariate(images.volumes)
+    controlled = with_volume if images.scaling.measure else design
+
+    def gain(known: Design) -> float:
+        other = replace(known, covariates=design.covariates)
+        with warnings.catch_warnings(action="ignore"):
+            ours = Scores.of(cross_fit(images, other, candidates, False).nested, other, balanced)
+        return ours.metrics[name] - Scores.of(baselines.out_of_fold(known), known).metrics[name]
+
+    notes, test = [OPTIMISM] * several, None
+    if permutations and outcome.sketches is not None:
+        test = in_sketch(outcome.sketches, controlled, SHARED_PERMUTATIONS if permutations == "auto" else permutations)
+        notes += [TOO_FEW] * (test is None)
+    elif permutations == "auto":
+        notes.append(NOT_PERMUTED)
+    elif permutations:
+        test = by_refitting(gain, controlled, permutations, progress)
+    coefficient = layers[best].coefficient().detach().reshape(-1, *images.shape) if maps else None
+    return CrossValidation(
+        dict(zip(settings, scores, strict=True)),
+        settings[best],
+        Scores.of(baselines.out_of_fold(design), design),
+        design.folds,
+        layers[best],
+        outcome.fits[best].report,
+        Scores.of(baselines.out_of_fold(with_volume), design),
+        Scores.of(outcome.nested, design, balanced) if several else None,
+        None if coefficient is None else make_maps(images, controlled, coefficient),
+        outcome.sketches is not None,
+        tuple(notes),
+        test,
+        design,
+        images.scaling,
     )
-    predicted, fits = fit_folds(ordered_source(x, y, covariates), candidates, assigned, progress)
-    scores = {each: Scores.of(own, y, assigned, family) for each, own in zip(settings, predicted, strict=True)}
-    best = max(range(len(settings)), key=lambda i: scores[settings[i]].metrics["r2" if family == "gaussian" else "auc"])
-    layers[best]._assign(fits[best])
-    baseline = Scores.of(covariates_only(covariates, y, assigned, family, outputs or 1), y, assigned, family)
-    return CrossValidation(scores, settings[best], baseline, assigned, layers[best], fits[best].report)
 
 
-def _drawn_folds(y: Tensor, family: str, folds: int, repeats: int, groups: Any, seed: int) -> Tensor:
-    if folds < 2 or not is_integer(repeats) or repeats < 1 or not is_integer(seed) or seed < 0:
-        raise ValueError(
-            f"folds must be at least 2, repeats at least 1 and seed at least 0; got {folds}, {repeats} and {seed}"
-        )
-    units, name = (len(y), "samples") if groups is None else (len(np.unique(np.asarray(groups))), "groups")
-    if units < folds:
-        raise ValueError(f"{folds} folds need at least {folds} {name}, but there are {units}: use fewer folds")
-    strata = strata_of(y, family != "gaussian")
-    if family != "gaussian" and np.bincount(strata).min() < 2:
-        raise ValueError(
-            "a class has only one sample, so it cannot be both fitted and held out: merge or drop that class"
-        )
-    drawn = [assign(strata, np.ones(folds), groups, np.random.default_rng([seed, repeat])) for repeat in range(repeats)]
-    return _given_folds(np.stack(drawn), len(y), None)
-
-
-def _given_folds(folds: Any, count: int, groups: Any) -> Tensor:
-    if groups is not None:
-        raise ValueError("groups has no effect when the folds are given: remove one of them")
-    labels = np.atleast_2d(np.asarray(folds))
-    if labels.ndim != 2 or labels.shape[1] != count:
-        raise ValueError(
-            f"folds must be a number, or name a fold for each of the {count} samples; got shape {np.shape(folds)}"
-        )
-    numbered = np.stack([np.unique(row, return_inverse=True)[1] for row in labels])
-    if numbered.max(1).min() != numbered.max() or not numbered.any():
-        raise ValueError("every repeat must have the same number of folds, at least 2: use fewer folds, or more groups")
-    return torch.from_numpy(numbered)
+def _settings(rank: Any, ridge: Any, whiten: Any) -> list[Setting]:
+    choices: list[list[Any]] = [value if isinstance(value, list) else [value] for value in (rank, ridge, whiten)]
+    choices[0] = [tuple(each) if isinstance(each, list) else each for each in choices[0]]
+    if not 1 <= prod(map(len, choices)) <= MOST_SETTINGS:
+        raise ValueError(f"rank, ridge and whiten each need at least one value, and may give {MOST_SETTINGS} settings")
+    return list(dict.fromkeys(Setting(*each) for each in product(*choices)))

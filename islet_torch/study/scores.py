@@ -1,14 +1,24 @@
-"""Scoring out-of-fold predictions, and the baseline that has no images."""
+"""Scoring out-of-fold predictions, and how sure those scores are."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from islet_torch.sketching.moments import side_basis
-from islet_torch.solvers.logistic import LogisticRows, minimise
-from islet_torch.solvers.logistic_problem import SIDE_RIDGE
+from islet_torch.solvers.families import GENERALISED, expected, has_classes
+from islet_torch.study.design import Design
+from islet_torch.study.metrics import METRICS, main_metric, measure
+
+RESAMPLES = 1000
+# The folds' models share most of their training samples, so held-out errors move together, which resampling
+# cannot see (Bates, Hastie and Tibshirani 2024). Intervals are this much wider for it.
+WIDENING = 1.3
+# Weightings are measured in pieces of about this many numbers.
+PIECE = 2**21
+
+Interval = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -16,79 +26,90 @@ class Scores:
     """How well one model predicted the held-out samples.
 
     Attributes:
-        predictions: (repeats, samples) or (repeats, samples, outputs): responses or probabilities.
-        metrics: ``auc`` and ``accuracy``, or ``r2``: each repeat's pooled score, averaged over the
-            repeats. Under the same name with ``_std``, the standard deviation over single folds.
+        predictions: (repeats, samples) or (repeats, samples, outputs): responses, counts or probabilities.
+        metrics: ``auc``, ``accuracy``, ``balanced_accuracy``, ``sensitivity``, ``specificity`` and ``brier``;
+            or ``r2``, ``mae`` and ``correlation``. Each repeat's pooled score, averaged over the repeats.
+            Under the same name with ``_std``, the standard deviation over single folds.
         by_repeat: each repeat's pooled scores.
     """
 
     predictions: Tensor
     metrics: dict[str, float]
     by_repeat: dict[str, list[float]]
+    # The predictions (repeats, samples, outputs) as they were scored.
+    scored: Tensor = field(default=torch.empty(0), repr=False)
 
     @classmethod
-    def of(cls, outputs: Tensor, y: Tensor, folds: Tensor, family: str) -> "Scores":
-        """Score a model's ``outputs`` (repeats, samples, outputs), which are logits for a classifier."""
-        link = {"gaussian": outputs, "binomial": outputs.sigmoid(), "multinomial": outputs.softmax(-1)}
-        predictions = link[family]
-        pooled = [_measure(each, y, family) for each in predictions]
-        single = [
-            _measure(each[own == fold], y[own == fold], family)
-            for each, own in zip(predictions, folds, strict=True)
-            for fold in own.unique()
-        ]
-        by_repeat, metrics = {name: [each[name] for each in pooled] for name in pooled[0]}, dict[str, float]()
+    def of(cls, outputs: Tensor, design: Design, balanced: bool = False) -> "Scores":
+        """Score a model's ``outputs`` (repeats, samples, outputs), before the link. It may have ``balanced`` classes."""
+        scored = expected(outputs if balanced else _levelled(outputs, design), design.family)
+        weights, targets, measured = design.weights_or_ones, design.targets, []
+        for predictions, own in zip(scored, design.folds, strict=True):
+            weightings = torch.cat([weights[None], weights * (own == own.unique()[:, None])])
+            measured.append(measure(predictions, targets, design.family, weightings))
+        by_repeat, metrics = {name: [float(each[name][0]) for each in measured] for name in measured[0]}, {}
         for name, values in by_repeat.items():
             # A fold with one class or one sample has no score of its own.
-            spread = torch.tensor([each[name] for each in single])
+            spread = torch.cat([each[name][1:] for each in measured])
             spread = spread[spread.isfinite()]
-            metrics |= {
-                name: sum(values) / len(values),
-                f"{name}_std": float(spread.std()) if len(spread) > 1 else torch.nan,
-            }
-        return cls(predictions.squeeze(-1), metrics, by_repeat)
+            metrics[name] = sum(values) / len(values)
+            metrics[f"{name}_std"] = float(spread.std()) if len(spread) > 1 else torch.nan
+        return cls(expected(outputs, design.family).squeeze(-1), metrics, by_repeat, scored)
 
 
-def r2(errors: Tensor, targets: Tensor) -> Tensor:
-    """The mean over the responses of the share of variance explained."""
-    return (1 - errors.square().mean(0) / targets.var(0, correction=0)).mean()
+def _levelled(outputs: Tensor, design: Design) -> Tensor:
+    """Where folds are too small to hold every class, give all their models the same share of each.
 
-
-def _measure(predictions: Tensor, y: Tensor, family: str) -> dict[str, float]:
-    from torchmetrics.functional.classification import binary_auroc
-
-    if family == "gaussian":
-        targets = y.reshape(predictions.shape)
-        return {"r2": float(r2(predictions - targets, targets))}
-    labels = _indicators(y, family, predictions.shape[1]).long()
-    areas = [binary_auroc(p, own) for p, own in zip(predictions.T, labels.T, strict=True) if 0 < own.sum() < len(own)]
-    correct = predictions.argmax(1) == y if family == "multinomial" else (predictions > 0.5) == labels
-    return {"auc": float(torch.tensor(areas).mean()), "accuracy": float(correct.double().mean())}
-
-
-def _indicators(y: Tensor, family: str, outputs: int) -> Tensor:
-    return one_hot(y.long(), outputs).double() if family == "multinomial" else y.reshape(len(y), outputs)
-
-
-def covariates_only(covariates: Tensor | None, y: Tensor, folds: Tensor, family: str, outputs: int) -> Tensor:
-    """Out-of-fold outputs (repeats, samples, outputs) of a regression on the intercept and covariates."""
-    side, targets = torch.ones(len(y), 1, dtype=torch.float64), _indicators(y, family, outputs)
-    if covariates is not None:
-        side = torch.cat([side, covariates - covariates[0]], dim=1)
-    result = targets.new_empty(len(folds), len(y), outputs)
-    for repeat, own in enumerate(folds):
-        for fold in own.unique():
-            training = own != fold
-            standard = side @ side_basis(side[training].T @ side[training] / training.sum(), bias=True)
-            known, width = standard[training], standard.shape[1]
-            if family == "gaussian":
-                weights = targets[training].T @ known / len(known)
-            else:
-                positions = list(torch.arange(outputs * width).reshape(outputs, width))
-                rows = LogisticRows(
-                    [known] * outputs, positions, targets[training], known.new_ones(len(known)), family == "multinomial"
-                )
-                start = known.new_zeros(outputs * width)
-                weights = minimise(rows.derivatives, start, start + SIDE_RIDGE)[0].reshape(outputs, width)
-            result[repeat, ~training] = standard[~training] @ weights.T
+    A model fitted without one patient expects fewer patients, so leave-one-out would rank even a constant model
+    as always wrong (Parker, Günter and Bedo 2007).
+    """
+    if not has_classes(design.family):
+        return outputs
+    link, result = GENERALISED[design.family].link, outputs.clone()
+    weighted = torch.cat([design.targets, torch.ones_like(design.targets[:, :1])], 1) * design.weights_or_ones[:, None]
+    for repeat, own in enumerate(design.folds):
+        held, whole = (
+            weighted.new_zeros(int(own.max()) + 1, weighted.shape[1]).index_add_(0, own, weighted),
+            weighted.sum(0),
+        )
+        if (held[:, :-1] == held[:, -1:]).any(1).double().mean() > 0.5:
+            training, overall = (
+                link((each[..., :-1] / each[..., -1:]).clamp(1e-9, 1 - 1e-9)) for each in (whole - held, whole)
+            )
+            result[repeat] = (outputs[repeat] - training[own]).round(decimals=3) + overall
     return result
+
+
+def resampled(scores: Scores, design: Design) -> dict[str, Tensor]:
+    """Each metric (resamples,) on subjects, or groups, drawn with replacement. Every model gets the same draws."""
+    targets = design.targets
+    pieces = [[measure(each, targets, design.family, own) for each in scores.scored] for own in _draws(design)]
+    return {
+        name: torch.cat([torch.stack([each[name] for each in repeats]).mean(0) for repeats in pieces])
+        for name in scores.by_repeat
+    }
+
+
+def _draws(design: Design) -> Iterator[Tensor]:
+    random, units = np.random.default_rng([design.seed, 2**31]), design.units
+    count, step = int(units.max()) + 1, max(1, PIECE // len(units))
+    for first in range(0, RESAMPLES, step):
+        times = random.multinomial(count, np.full(count, 1 / count), min(step, RESAMPLES - first))
+        yield torch.from_numpy(times)[:, units] * design.weights_or_ones
+
+
+def _interval(estimate: float, draws: Tensor, least: float, most: float) -> Interval:
+    ends = estimate + WIDENING * (draws.nanquantile(draws.new_tensor([0.025, 0.975])) - estimate)
+    low, high = ends.clamp(least, most).tolist()
+    return low, high
+
+
+def intervals(scores: Scores, draws: dict[str, Tensor]) -> dict[str, Interval]:
+    return {name: _interval(scores.metrics[name], own, *METRICS[name][1:]) for name, own in draws.items()}
+
+
+def paired_interval(pairs: list[tuple[Scores, dict[str, Tensor]]], family: str) -> Interval:
+    """The interval of the first model's main metric less the second's."""
+    name, ((ours, our_draws), (theirs, their_draws)) = main_metric(family), pairs
+    gain = ours.metrics[name] - theirs.metrics[name]
+    return _interval(gain, our_draws[name] - their_draws[name], -torch.inf, torch.inf)

@@ -1,109 +1,130 @@
 """Fitting the models of many folds on the same reads, and predicting their held-out samples."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
-from typing import Any
+from time import perf_counter
 
 import torch
 from torch import Tensor
 
-from islet_torch.data.nifti import NiftiDataset
 from islet_torch.fitting import method
 from islet_torch.fitting.lift import Fit
-from islet_torch.fitting.options import Options
+from islet_torch.fitting.probing import Survey, at_basis
 from islet_torch.fitting.progress import Task
-from islet_torch.passes.requests import INNER_FOLDS, Origin, Partition
+from islet_torch.fitting.survey import WideBasis
+from islet_torch.passes.requests import INNER_FOLDS, Data, Origin
 from islet_torch.passes.session import Job, run
-from islet_torch.passes.sources import Slices, Source
+from islet_torch.passes.sources import Source
 from islet_torch.passes.stream import Stream
 from islet_torch.passes.team import Team
 from islet_torch.sketching.directions import Directions, sketch_size
 from islet_torch.sketching.geometry import Geometry
-from islet_torch.sketching.model import Model
+from islet_torch.sketching.moments import Rows
 from islet_torch.sketching.sketcher import Sketcher
+from islet_torch.tucker.algebra import expand
 
 CPU = torch.device("cpu")
-# Repeats share their reads as far as their sums fit in this many bytes.
+# Fits along the paper's directions share their reads as far as their sums fit in this many bytes.
 SUMS_BUDGET = 1.2e9
 
-Candidate = tuple[Model, Options]
+
+@dataclass(frozen=True)
+class Fitted:
+    """The ``fits`` on all samples, and for each other task its ``outputs`` (held-out samples, outputs).
+
+    ``sketches`` (samples, size) are those of the wide sketch, if the data called for one.
+    """
+
+    fits: dict[Task, Fit]
+    outputs: dict[Task, Tensor]
+    sketches: Tensor | None
 
 
-class LabelledImages:
-    """A data set's images in order, with other responses and covariates beside them."""
-
-    def __init__(self, images: NiftiDataset, scalars: Sequence[Tensor]) -> None:
-        self._images, self._scalars = images, scalars
-        self.sampler = range(len(images))
-
-    def __iter__(self) -> Iterator[tuple[Tensor, ...]]:
-        first = 0
-        for x, *_ in self._images.loader():
-            yield x, *(values[first : first + len(x)] for values in self._scalars)
-            first += len(x)
+def held_out(task: Task) -> Tensor:
+    """The mask of the samples that a task leaves out."""
+    assert task.partition.outer is not None
+    return torch.isin(task.partition.outer, torch.tensor(sorted(task.held_out), dtype=torch.long))
 
 
-def ordered_source(x: Any, y: Tensor, covariates: Tensor | None) -> Source:
-    if isinstance(x, NiftiDataset):
-        return Source(LabelledImages(x, [y] if covariates is None else [y, covariates]))
-    return Source(Slices(x, y, covariates))
+def fit_together(source: Source, tasks: Sequence[Task], progress: bool) -> Fitted:
+    model, family = tasks[0].model, tasks[0].options.family
+    stream = Stream(source, model, family, CPU, "auto", None)
+    fixed = any(task.options.fixed_penalty for task in tasks)
+    job = Job(partial(_fit, tasks, stream), "", model, family, source, CPU, progress=progress, frequencies=fixed)
+    return run(Team(CPU, distributed=False), lambda: job)
 
 
-def fit_folds(
-    source: Source, candidates: Sequence[Candidate], folds: Tensor, progress: bool
-) -> tuple[Tensor, list[Fit]]:
-    """Every candidate's out-of-fold outputs (candidates, repeats, samples, outputs), and its fit on all samples."""
-    for model, options in candidates:
-        options.check(model)
-    inner = max(options.inner_folds(model) for model, options in candidates)
-    count, model = int(folds.max()) + 1, candidates[0][0]
-    outputs = torch.empty(len(candidates), *folds.shape, model.columns.outputs, dtype=torch.float64)
-    step, final = (max(1, int(SUMS_BUDGET / (count * _fold_bytes(candidates, inner, folds.shape[1])))), list[Fit]())
-    for first in range(0, len(folds), step):
-        partitions = {repeat: Partition(inner, folds[repeat]) for repeat in range(first, min(first + step, len(folds)))}
-        slots = [
-            (index, repeat, fold) for index in range(len(candidates)) for repeat in partitions for fold in range(count)
-        ]
-        tasks = [Task(*candidates[index], partitions[repeat], fold) for index, repeat, fold in slots]
-        tasks += [Task(*candidate, partitions[0]) for candidate in candidates if first == 0]
-        job = partial(
-            Job, partial(method.fit, tasks), "", model, candidates[0][1].family, source, CPU, progress=progress
-        )
-        fits = run(Team(CPU, distributed=False), job)
-        final += fits[len(slots) :]
-        held_out = [
-            (fit, folds[repeat] == fold, outputs[index, repeat])
-            for fit, (index, repeat, fold) in zip(fits, slots, strict=False)
-        ]
-        _predict(Stream(source, model, candidates[0][1].family, CPU, "auto", None), held_out)
-    return outputs, final
+def _fit(tasks: Sequence[Task], stream: Stream, data: Data) -> Fitted:
+    """The images alone decide on the wide sketch, so that is settled once, before any fold is fitted."""
+    began, wide, basis = perf_counter(), [task for task in tasks if task.options.sketch != "importance"], None
+    if wide:
+        survey = Survey(wide)
+        basis = survey.basis(data.read([survey.request])[survey.request], data)
+    result, seconds = Fitted({}, {}, None), perf_counter() - began
+
+    def keep(own: Sequence[Task], fits: Sequence[Fit], rows: Rows | None) -> None:
+        pairs = [(task, fit) for task, fit in zip(own, fits, strict=True) if task.held_out]
+        result.fits.update({task: fit for task, fit in zip(own, fits, strict=True) if not task.held_out})
+        if rows is None or basis is None:
+            result.outputs.update(_predict(stream, pairs))
+        else:
+            result.outputs.update(
+                {task: _outputs(fit, rows[held_out(task)], basis, data.origin) for task, fit in pairs}
+            )
+
+    if basis is not None:
+        seen: list[Rows | None] = []
+        start = {task: at_basis(basis, seconds) for task in wide}
+        fits = method.finish(start, data, lambda _: seen.append(data.rows(basis.directions)))
+        keep(wide, fits, seen[-1])
+        result = replace(result, sketches=seen[0].sketches if seen[0] is not None else None)
+    for own in _within_budget([task for task in tasks if basis is None or task.options.sketch == "importance"]):
+        narrowed = [replace(task, options=replace(task.options, sketch="importance")) for task in own]
+        keep(own, method.fit(narrowed, data), None)
+    return result
 
 
-def _fold_bytes(candidates: Sequence[Candidate], inner: int, samples: int) -> int:
-    """About what one fold's sums take: its share of the probe, and every candidate's Gram matrices and rows."""
-    model = candidates[0][0]
-    sizes = [sketch_size(each.shape, options.start_rank(each), each.columns.outputs) for each, options in candidates]
-    selections = 1 if inner == 1 else 1 + 2 * INNER_FOLDS
-    return 4 * inner * model.columns.width * prod(model.shape) + sum(
-        8 * size * (2 * size + samples) * selections for size in sizes
-    )
+def _within_budget(tasks: Sequence[Task]) -> Iterator[list[Task]]:
+    """Runs of tasks whose sums fit in the budget: a probe for each partition, and each task's Gram matrices and rows."""
+    together, used = list[Task](), 0.0
+    for task in tasks:
+        model, partition = task.model, task.partition
+        size = sketch_size(model.shape, task.options.start_rank(model), model.columns.outputs)
+        samples = 0 if task.least_squares or partition.outer is None else len(partition.outer)
+        own = 8 * size * (2 * size + samples + 512) * (1 if partition.inner == 1 else 1 + 2 * INNER_FOLDS)
+        probe = 4 * partition.count * model.columns.width * prod(model.shape)
+        shared = bool(together) and together[-1].partition == partition
+        if together and used + own + probe * (not shared) > SUMS_BUDGET + probe * shared:
+            yield together
+            together, used, shared = [], 0.0, False
+        together.append(task)
+        used += own + probe * (not shared)
+    if together:
+        yield together
 
 
-def _predict(stream: Stream, held_out: Sequence[tuple[Fit, Tensor, Tensor]]) -> None:
-    """In one read, write each fit's outputs for its mask of samples into its array (samples, outputs)."""
-    model = stream.model
-    geometry = Geometry(torch.ones(model.columns.outputs, dtype=torch.float64))
-    sketchers = [
-        Sketcher(Directions.at(fit.tucker, geometry, with_arms=False), model.dtype, CPU) for fit, _, _ in held_out
-    ]
-    zeros = torch.zeros(model.columns.width, dtype=torch.float64)
-    for batch in stream.batches(Origin(None, zeros, zeros + 1, ()), with_keys=False):
+def _outputs(fit: Fit, rows: Rows, basis: WideBasis, origin: Origin) -> Tensor:
+    """A wide answer's outputs from the kept sketches, which are relative to the origin."""
+    pairs = zip(basis.factors, fit.tucker.factors, strict=True)
+    weights = expand(fit.tucker.core, [wide.T @ own for wide, own in pairs]).flatten(1)
+    covariates = (rows.scalars + origin.scalars)[:, 1 : 1 + fit.covariate_weight.shape[1]]
+    bias = fit.bias if origin.x is None else fit.bias + fit.tucker.inner(origin.x[None].double())
+    return rows.sketches.double() @ weights.T + covariates @ fit.covariate_weight.T + bias
+
+
+def _predict(stream: Stream, pairs: Sequence[tuple[Task, Fit]]) -> dict[Task, Tensor]:
+    """In one read, each fit's outputs for the samples that its task held out."""
+    model, masks = stream.model, [held_out(task) for task, _ in pairs]
+    geometry, zeros = Geometry(torch.ones(1)), torch.zeros(model.columns.width, dtype=torch.float64)
+    sketchers = [Sketcher(Directions.body(fit.tucker.factors, geometry), model.dtype, CPU) for _, fit in pairs]
+    outputs = [zeros.new_empty(len(mask), model.columns.outputs) for mask in masks]
+    for batch in stream.batches(Origin(None, zeros, zeros + 1), with_keys=False) if pairs else ():
         covariates = batch.scalars[:, 1 : 1 + model.columns.covariates]
-        for sketcher, (fit, mask, outputs) in zip(sketchers, held_out, strict=True):
-            rows = mask[batch.first : batch.first + len(batch.x)].nonzero()[:, 0]
+        for sketcher, (_, fit), mask, own in zip(sketchers, pairs, masks, outputs, strict=True):
+            rows = mask[batch.positions].nonzero()[:, 0]
             if len(rows):
-                body = sketcher(batch.x, batch.fused, rows).double()
-                outputs[batch.first + rows] = (
-                    body @ fit.tucker.core.flatten(1).T + covariates[rows] @ fit.covariate_weight.T + fit.bias
-                )
+                body = sketcher(batch.x, batch.fused, rows).double() @ fit.tucker.core.flatten(1).T
+                own[batch.first + rows] = body + covariates[rows] @ fit.covariate_weight.T + fit.bias
+    return {task: own[mask] for (task, _), mask, own in zip(pairs, masks, outputs, strict=True)}

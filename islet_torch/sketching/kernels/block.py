@@ -4,8 +4,6 @@ Numba's auto-vectoriser cannot keep a block of accumulators in registers, so thi
 for each input type and width. For four rows ``X`` of the input it computes, in one sweep,
 
     down += left.T @ X        and        across += X @ right.T
-
-Numba's cache watches only loops.py: touch that file after changing this one.
 """
 
 from typing import Any
@@ -45,7 +43,9 @@ def _leading_zeros(builder: Any, rows: list[Any], length: Any, ahead: Any) -> An
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     source, real = signature.args[0].dtype, signature.args[3].dtype
-    down_width, across_width = (len(width) for width in signature.args[7:])
+    down_width, across_width, encoding = (len(each) for each in signature.args[7:])
+    integers = isinstance(source, types.Integer) and not encoding
+    features = context.codegen().magic_tuple()[2]
     scalar, index = context.get_value_type(real), cgutils.intp_t
 
     def array(position: int) -> Any:
@@ -69,7 +69,7 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         sums = [[cgutils.alloca_once_value(builder, vectors.zero) for _ in right] for _ in rows]
 
         def accumulate(column: Any, raw: list[Any]) -> None:
-            values = [vectors.convert(vector, source) for vector in raw]
+            values = [vectors.convert(vectors.decode(vector, encoding, features), source) for vector in raw]
             for j, pointer in enumerate(down):
                 total = vectors.load(pointer, column)
                 for value, weight in zip(values, weights, strict=True):
@@ -81,12 +81,12 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
                     builder.store(vectors.multiply_add(value, factor, builder.load(slots[j])), slots[j])
 
         whole = builder.and_(length, index(-lanes))
-        first = _leading_zeros(builder, rows, length, ahead) if isinstance(source, types.Integer) else index(0)
+        first = _leading_zeros(builder, rows, length, ahead) if integers else index(0)
         with cgutils.for_range_slice(builder, first, whole, index(lanes)) as (column, _):
             raw = [vectors.load(row, column) for row in rows]
             for row in rows:
                 vectors.prefetch(row, builder.add(column, ahead))
-            if isinstance(source, types.Integer):
+            if integers:
                 # Integer images are usually masks or masked, with long runs of zeros.
                 with builder.if_then(vectors.any_nonzero(raw)):
                     accumulate(column, raw)
@@ -104,7 +104,7 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
                 cell = builder.gep(row, [index(j)])
                 builder.store(builder.fadd(builder.load(cell), vectors.total(builder.load(slot))), cell)
 
-    lanes = vector_bytes(context) * 8 // real.bitwidth
+    lanes = vector_bytes(features) * 8 // real.bitwidth
     with builder.if_else(builder.icmp_signed(">=", length, index(lanes))) as (wide, narrow):
         with wide:
             sweep(lanes)
@@ -124,10 +124,12 @@ def update_block(
     across: Any,
     down_width: Any,
     across_width: Any,
+    encoding: Any,
 ) -> Any:
     """Update ``down`` (a, columns) and ``across`` (4, b) from ``left`` (4, a), ``right`` (b, columns).
 
     The four rows begin at ``starts`` in the flat array ``x``, and the values ``ahead`` of them are
     prefetched. The widths a and b are the lengths of two tuples, which makes them part of the type.
+    So is the ``encoding`` of x.
     """
-    return types.void(x, starts, ahead, left, right, down, across, down_width, across_width), _emit
+    return types.void(x, starts, ahead, left, right, down, across, down_width, across_width, encoding), _emit

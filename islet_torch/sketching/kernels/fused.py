@@ -10,6 +10,7 @@ from torch import Tensor
 
 from islet_torch.sketching.kernels.block import ROWS
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
+from islet_torch.sketching.kernels.vectors import BFLOAT16, FLOAT16, PLAIN
 from islet_torch.threads import available, run_all
 
 # The widest block whose accumulators fit in 32 vector registers.
@@ -21,11 +22,14 @@ ITEM_VALUES = 2**22
 # Below this many values, waking another thread costs more than it saves.
 MIN_SHARE = 2**17
 
+Encoding = tuple[int, ...]
 
-def _flat(x: Tensor) -> tuple[Array, Array]:
-    """The memory under ``x`` (samples, ...), whose samples are contiguous, and where each starts."""
-    span = (len(x) - 1) * x.stride(0) + prod(x.shape[1:])
-    return x.as_strided((span,), (1,)).numpy(), np.arange(len(x)) * x.stride(0)
+
+def _flat(x: Tensor) -> tuple[Array, Array, Encoding]:
+    """The memory under ``x`` (samples, ...), whose samples are contiguous, where each starts, and its encoding."""
+    flat = x.as_strided(((len(x) - 1) * x.stride(0) + prod(x.shape[1:]),), (1,))
+    encoding = {torch.float16: FLOAT16, torch.bfloat16: BFLOAT16}.get(x.dtype, PLAIN)
+    return (flat.view(torch.int16) if encoding else flat).numpy(), np.arange(len(x)) * x.stride(0), (0,) * encoding
 
 
 def _tiles(columns: int, length: int) -> Array:
@@ -65,7 +69,7 @@ class Contraction:
         self.edges = _tiles(self.columns, TILE)
         self._scratch = threading.local()
 
-    def __call__(self, x: Array, starts: Array, threads: int = 1) -> tuple[Array, Array]:
+    def __call__(self, x: Array, starts: Array, encoding: Encoding, threads: int) -> tuple[Array, Array]:
         """The samples reduced along this mode (samples, values), valid until the next call, and their arms."""
         real, count = self.left.dtype, len(starts)
         runs = _split(self.edges, threads)
@@ -74,7 +78,7 @@ class Contraction:
 
         def work(run: int) -> None:
             contract_tiles(
-                x, starts, self.row_starts, runs[run], self.left, self.right, down, across[run], *self.widths
+                x, starts, self.row_starts, runs[run], self.left, self.right, down, across[run], *self.widths, encoding
             )
 
         run_all(work, range(len(runs)))
@@ -108,7 +112,7 @@ def contract_modes(x: Tensor, rows: Tensor | None, modes: Sequence[Contraction])
 
     A thread takes a few samples through every mode, so the intermediate results stay in its cache.
     """
-    flat, starts = _flat(x)
+    flat, starts, stored = _flat(x)
     starts = starts if rows is None else starts[rows.numpy()]
     count, size, last = len(starts), prod(x.shape[1:]), modes[-1]
     *arms, body = (np.empty((count, each.rows, each.width), last.left.dtype) for each in modes)
@@ -116,10 +120,10 @@ def contract_modes(x: Tensor, rows: Tensor | None, modes: Sequence[Contraction])
     threads = _threads(count * size)
 
     def work(chunk: slice, threads: int = 1) -> None:
-        values, offsets = flat, starts[chunk]
+        values, offsets, encoding = flat, starts[chunk], stored
         for contraction, across in zip(modes, [*arms, body], strict=True):
-            result, across[chunk] = contraction(values, offsets, threads)
-            values, offsets, threads = result.ravel(), np.arange(len(result)) * result.shape[1], 1
+            result, across[chunk] = contraction(values, offsets, encoding, threads)
+            values, offsets, encoding, threads = result.ravel(), np.arange(len(result)) * result.shape[1], (), 1
         last_arm[chunk] = result
 
     if count < threads:
@@ -136,7 +140,7 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
 
     Shapes: totals (width, entries), x (samples, *shape), weights (samples, width).
     """
-    flat, starts = _flat(x)
+    flat, starts, encoding = _flat(x)
     chosen, entries = rows.numpy(), totals.shape[1]
     origin, row_starts, height = np.zeros(1, np.int64), starts[None, chosen], ceil(len(chosen) / ROWS) * ROWS
     # The weights go through in blocks of MAX_WIDTH, and then what is left over in one more.
@@ -153,7 +157,9 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
     def work(edges: Array) -> None:
         for left, down in parts:
             width = (0,) * min(len(down), MAX_WIDTH)
-            contract_tiles(flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, ())
+            contract_tiles(
+                flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, (), encoding
+            )
         if x.is_floating_point():
             finite.append(all_finite(down[0, edges[0] : edges[-1]]))
 

@@ -1,6 +1,8 @@
 """The compiled loops around the vector block, cached on disk by Numba."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -10,9 +12,12 @@ from numpy.typing import NDArray
 from islet_torch.sketching.kernels.block import ROWS, update_block
 
 Array = NDArray[Any]
+SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
 def compiled(function: Callable[..., Any]) -> Any:
+    # Numba's cache watches only this file, but files it under the function's name.
+    function.__qualname__ += f"_{SOURCES}"
     # Nothing here allocates, and counting references to each slice would cost more than the maths.
     options: dict[str, Any] = {"nogil": True, "_nrt": False, "fastmath": {"reassoc"}}
     try:
@@ -33,6 +38,7 @@ def contract_tiles(
     across: Array,
     down_width: tuple[int, ...],
     across_width: tuple[int, ...],
+    encoding: tuple[int, ...],
 ) -> None:
     """For each sample's matrices X: ``down += left.T @ X`` and ``across += sum(X @ right.T)``.
 
@@ -74,6 +80,7 @@ def contract_tiles(
                             across[sample, row : row + ROWS, part * b : (part + 1) * b],
                             down_width,
                             across_width,
+                            encoding,
                         )
 
 

@@ -8,8 +8,11 @@ from numba.core import cgutils
 INT32 = ir.IntType(32)
 
 
-def vector_bytes(context: Any) -> int:
-    features = context.codegen().magic_tuple()[2]
+# NumPy and Numba lack the 16-bit floats, so those arrive as integers with an encoding.
+PLAIN, FLOAT16, BFLOAT16 = range(3)
+
+
+def vector_bytes(features: str) -> int:
     return 64 if "+avx512f" in features else 32 if "+avx" in features else 16
 
 
@@ -48,12 +51,34 @@ class Vectors:
             vector = self.builder.fadd(low, high)
         return self.builder.extract_element(vector, INT32(0))
 
+    def decode(self, vector: Any, encoding: int, features: str) -> Any:
+        """Float32 values from the bits of 16-bit floats."""
+        if encoding == PLAIN:
+            return vector
+        builder, words, floats = self.builder, *(ir.VectorType(each, self.lanes) for each in (INT32, ir.FloatType()))
+        if encoding == FLOAT16 and "+f16c" in features:
+            return builder.fpext(builder.bitcast(vector, ir.VectorType(ir.HalfType(), self.lanes)), floats)
+
+        def word(value: int) -> Any:
+            return ir.Constant(words, [value] * self.lanes)
+
+        bits = builder.shl(builder.zext(vector, words), word(16))
+        if encoding == BFLOAT16:
+            return builder.bitcast(bits, floats)
+        # The exponent moves down three bits, and the product corrects its bias. The largest stays not finite.
+        moved = builder.and_(builder.ashr(bits, word(3)), word(~0x70000000))
+        special = builder.icmp_signed("==", builder.and_(moved, word(0x0F800000)), word(0x0F800000))
+        moved = builder.select(special, builder.or_(moved, word(0x70000000)), moved)
+        return builder.fmul(builder.bitcast(moved, floats), ir.Constant(floats, [2.0**112] * self.lanes))
+
     def convert(self, vector: Any, source: Any) -> Any:
         if isinstance(vector.type.element, ir.IntType):
             return (self.builder.sitofp if source.signed else self.builder.uitofp)(vector, self.type)
         if vector.type == self.type:
             return vector
-        return (self.builder.fpext if source.bitwidth == 32 else self.builder.fptrunc)(vector, self.type)
+        return (self.builder.fpext if vector.type.element == ir.FloatType() else self.builder.fptrunc)(
+            vector, self.type
+        )
 
     def any_nonzero(self, integers: list[Any]) -> Any:
         merged = integers[0]
