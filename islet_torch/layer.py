@@ -1,10 +1,13 @@
 """The layer: a Tucker-structured linear map, fitted by ISLET or by gradient."""
 
+import os
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from math import prod
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
@@ -16,17 +19,21 @@ from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Options
 from islet_torch.fitting.progress import Task
 from islet_torch.fitting.report import FitReport
 from islet_torch.interop import read_tensorly, write_tensorly
-from islet_torch.passes.batches import Keys, as_tensor
+from islet_torch.passes.batches import Keys, as_tensor, moved
+from islet_torch.passes.precision import exact_arithmetic, is_lowered
 from islet_torch.passes.requests import Partition
-from islet_torch.passes.session import Job, run
+from islet_torch.passes.session import Job, digest, run
 from islet_torch.passes.sources import Slices, Source
 from islet_torch.passes.team import Team
+from islet_torch.resume import ProgressFile
 from islet_torch.sketching.layout import permute_modes
 from islet_torch.sketching.model import Model
 from islet_torch.sketching.moments import Columns
 from islet_torch.state import FORMAT_VERSION, check_version, resize, write
 from islet_torch.tucker.algebra import expand, project
 from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
+
+MOST_PARAMETERS = 2**29
 
 
 class ISLETLayer(nn.Module):
@@ -51,6 +58,8 @@ class ISLETLayer(nn.Module):
 
     support: Tensor
     format_version: Tensor
+    # Whether reset_parameters has been called since the last fit or load. Internal to the package.
+    was_reset = False
 
     def __init__(
         self,
@@ -80,6 +89,13 @@ class ISLETLayer(nn.Module):
         else:
             sizes = checked_rank(rank, self.shape, outputs)
 
+        count = outputs * (prod(sizes) + self.n_covariates) + sum(p * r for p, r in zip(self.shape, sizes, strict=True))
+        if count > MOST_PARAMETERS:
+            raise ValueError(
+                f"a layer of shape {self.shape} and rank {sizes} with {outputs:,} outputs would have {count:,} "
+                f"parameters, above the limit of {MOST_PARAMETERS:,}: lower the rank or the other sizes"
+            )
+
         def parameter(*size: int) -> nn.Parameter:
             return nn.Parameter(torch.empty(size, device=device, dtype=dtype))
 
@@ -90,6 +106,7 @@ class ISLETLayer(nn.Module):
         self.register_buffer("support", torch.empty(sum(self.shape), dtype=torch.bool, device=device))
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=device))
         self.reset_parameters()
+        self.was_reset = False
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -102,6 +119,7 @@ class ISLETLayer(nn.Module):
                 parameter.zero_()
         self.support.fill_(True)
         self.format_version.fill_(FORMAT_VERSION)
+        self.was_reset = True
 
     @property
     def rank(self) -> Rank:
@@ -116,6 +134,19 @@ class ISLETLayer(nn.Module):
 
         For a classifier these are logits. Any number of batch axes is allowed, including none.
         """
+        if torch.compiler.is_compiling():
+            return self._map(x, covariates)
+        x, covariates = self._input(x, "x"), None if covariates is None else self._input(covariates, "covariates")
+        # Products that round their inputs to fewer bits lose the signal under any offset.
+        with exact_arithmetic(x.device, autocast=True) if is_lowered(x.device) else nullcontext():
+            return self._map(x, covariates)
+
+    def _input(self, value: Any, name: str) -> Tensor:
+        if isinstance(value, Tensor) and not isinstance(value, torch.masked.MaskedTensor):
+            return value
+        return moved(as_tensor(value, name), self.core.device, self.core.dtype)
+
+    def _map(self, x: Tensor, covariates: Tensor | None) -> Tensor:
         order = len(self.shape)
         if tuple(x.shape[-order:]) != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but the layer expects (batch, *{self.shape})")
@@ -169,43 +200,60 @@ class ISLETLayer(nn.Module):
         backend: Literal["auto", "fused", "torch"] = "auto",
         memory_limit: float = MEMORY_LIMIT,
         progress: bool = True,
+        standard_errors: bool = False,
+        resume: str | os.PathLike[str] | None = None,
     ) -> FitReport:
         """Estimate every parameter by ISLET. If the fit fails, the layer stays as it was.
 
         Args:
-            x: anything re-iterable that yields ``(x, y)`` or ``(x, y, covariates)``; or, with
-                ``y``, a tensor, array or memmap (samples, *shape).
+            x: anything re-iterable that yields ``(x, y)``, ``(x, y, covariates)`` or ``(x, y, covariates,
+                weights)``; or, with ``y``, a tensor, array or memmap (samples, *shape).
             y: (samples,) or (samples, out_features); class numbers (samples,) for "multinomial".
             covariates: (samples, n_covariates).
+            sample_weight: (samples,). Under a numeric penalty, whole numbers act as repeated rows. Under an
+                automatic one only their ratios matter.
+            sketch: "importance" for the paper's directions, "wide" for the images' own eigenvectors. "auto"
+                takes those where they hold most of the variance.
             passes: how often to read the data, counting the first pass, or "auto" to go on while it helps.
             ridge: the penalty on the coefficient's squared norm: scikit-learn's ``alpha``, or 1 / ``C``.
-            family: least squares, logistic for labels 0 and 1, or softmax over ``out_features`` classes.
+            family: least squares; logistic for labels 0 and 1; softmax over ``out_features`` classes; or
+                log-linear for counts.
             sparse_modes: the modes in which most rows of the coefficient are zero.
             sparse_penalty: the group lasso's penalty.
             sparse_refit: False gives the paper's literal sparse estimator, without the joint refit.
             whiten: estimate and undo the correlation along each mode.
-            max_rank: where ``rank="auto"`` starts; by default 6, or less for few samples.
+            max_rank: the most that ``rank="auto"`` may choose. By default the wide sketch's width; along the
+                paper's directions 6, or less for few samples.
             rank_rule: "cross" chooses the rank by the paper's rule.
-            lasso: for a classifier, an L1 penalty on the core in place of the ridge penalty.
+            lasso: outside least squares, an L1 penalty on the core in place of the ridge penalty.
             class_weight: "balanced", or one weight for each class.
             init: a coefficient tensor or a fitted layer, which stands in for the first pass.
             probe_data: a loader, or a tuple of arrays, for the first pass alone (sample splitting).
             backbone: a module whose output for ``x`` is the layer's input. It runs in eval mode.
-            keys: where batches are dictionaries, the keys of x, y and the covariates.
+            keys: where batches are dictionaries, the keys of x, y, any covariates (or None) and any weights.
             distributed: False fits on this process's data alone, even under torch.distributed.
             process_group: the processes that share the fit; by default all.
             backend: "fused" for the CPU kernels, "torch" for plain PyTorch. "auto" takes the
                 kernels on CPU unless the data is small.
             memory_limit: the largest Gram matrix to allow, in bytes.
             progress: whether a long pass shows a bar on a terminal.
+            standard_errors: add them to the report. They hold for a converged least-squares fit of uncorrelated
+                entries; any other fit is refused or warned of.
+            resume: a file for the progress after each pass. The same call carries on from it, and then removes it.
         """
 
         def source(data: Any, *arrays: Any) -> Source:
+            if isinstance(data, Source):
+                return data
             return Source(Slices(data, *arrays, for_backbone=backbone is not None) if arrays else data, keys)
 
         def make_job() -> Job[list[Fit]]:
-            if y is None and covariates is not None:
-                raise TypeError("covariates were given without y: a loader yields them as (x, y, covariates)")
+            if y is None and (covariates is not None or sample_weight is not None):
+                raise TypeError(
+                    "covariates were given without y, or sample_weight was: a loader yields them as "
+                    "(x, y, covariates, weights), with None for no covariates"
+                )
+            self._check_writable()
             model = self.describe()
             options = Options(
                 passes,
@@ -221,6 +269,7 @@ class ISLETLayer(nn.Module):
                 class_weight,
                 memory_limit,
                 sketch,
+                standard_errors,
             )
             if init is not None or probe_data is not None:
                 options = replace(options, sketch=options.sketch_for("probe_data" if init is None else "init"))
@@ -230,9 +279,14 @@ class ISLETLayer(nn.Module):
                 raise ValueError("init and probe_data both replace the first pass: give only one")
             start = None if init is None else self._checked_start(init)
             task = Task(model, options, Partition(options.inner_folds(model)))
+            split = probe_data is not None
+            settings, procedure = repr((model, options, init is None, split)), partial(method.fit, [task])
+            if resume is not None:
+                files.append(ProgressFile(Path(resume), f"{settings} {digest(start, backbone)}"))
+                procedure = partial(files[0].fit, task)
             return Job(
-                partial(method.fit, [task], init=start, split=probe_data is not None),
-                repr((model, options, init is None, probe_data is None)),
+                partial(procedure, init=start, split=split),
+                f"{settings}, resume {resume is not None}",
                 model,
                 family,
                 source(x) if y is None else source(x, y, covariates, sample_weight),
@@ -242,13 +296,20 @@ class ISLETLayer(nn.Module):
                 backend,
                 progress,
                 options.fixed_penalty,
+                resume is not None,
             )
 
-        (fit,) = run(Team(self.core.device, distributed, process_group), make_job)
+        team, files = Team(self.core.device, distributed, process_group), list[ProgressFile]()
+        (fit,) = run(team, make_job)
         self.adopt(fit)
+        if files and team.index == 0:
+            files[0].remove()
         if fit.report.answer == "none":
             warnings.warn("no signal found: the coefficient was set to zero", stacklevel=2)
-        return fit.report
+        for note in fit.report.notes:
+            if "standard errors" in note:
+                warnings.warn(note, stacklevel=2)
+        return self._shaped(fit.report)
 
     def to_tensorly(self) -> Any:
         """The coefficient as a TensorLy ``TuckerTensor``, in TensorLy's current backend.
@@ -295,6 +356,31 @@ class ISLETLayer(nn.Module):
         dtype = torch.float64 if self.core.dtype == torch.float64 else torch.float32
         return Model(self.shape, None if self._auto_rank else self.rank, columns, dtype)
 
+    def _check_writable(self) -> None:
+        parameters = [self.core, *self.factors, self.bias, self.covariate_weight]
+        if any(type(each) is not nn.Parameter or each.is_meta for each in parameters if each is not None):
+            raise ValueError(
+                "a parameter of the layer is parametrized, pruned, sharded or on the meta device, so a fit could "
+                "not be written into it: fit the plain layer first, and apply that afterwards"
+            )
+
+    def _shaped(self, report: FitReport) -> FitReport:
+        """The report with each standard error like its parameter."""
+        if report.standard_errors is None:
+            return report
+
+        def like(errors: Tensor | None, parameter: Tensor | None, shape: Sequence[int] = ()) -> Tensor | None:
+            if errors is None or parameter is None:
+                return None
+            return moved(errors, parameter.device, parameter.dtype).reshape(tuple(shape or parameter.shape))
+
+        return replace(
+            report,
+            standard_errors=like(report.standard_errors, self.core, self.core.shape[: -len(self.shape)] + self.shape),
+            bias_standard_errors=like(report.bias_standard_errors, self.bias),
+            covariate_standard_errors=like(report.covariate_standard_errors, self.covariate_weight),
+        )
+
     def _checked_start(self, init: Any) -> Tensor:
         start = as_tensor(init.coefficient() if isinstance(init, ISLETLayer) else init, "init").cpu().double()
         expected = self.shape if self.out_features is None else (self.out_features, *self.shape)
@@ -317,10 +403,12 @@ class ISLETLayer(nn.Module):
             (self.support, torch.cat(rows)),
         ]
         write([(target, value) for target, value in pairs if target is not None])
+        self.was_reset = False
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         check_version(int(state_dict.get(prefix + "format_version", FORMAT_VERSION)))
         core = state_dict.get(prefix + "core")
+        self.was_reset = self.was_reset and core is None
         if self._auto_rank and core is not None:
             factors: list[Any] = [state_dict.get(f"{prefix}factors.{mode}") for mode in range(len(self.shape))]
             lead, rank = core.shape[: -len(self.shape)], core.shape[-len(self.shape) :]

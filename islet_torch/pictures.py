@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
 
-def row_of_axes(count: int, width: float = 3.4) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width * count, 3.3), layout="constrained")
+def row_of_axes(count: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(3.4 * count, 3.3), layout="constrained")
     return figure, list(figure.subplots(1, count, squeeze=False)[0])
 
 
@@ -27,31 +27,18 @@ def peak_slices(coefficient: Array) -> list[tuple[Array, int, int, tuple[int, ..
     ]
 
 
-def draw_slices(figure: Figure, axes: Sequence[Axes], coefficient: Array, affine: Array | None = None) -> None:
-    """Draw the planes through the peak. With the affine of a volume in RAS order, the axes are in millimetres."""
+def draw_slices(figure: FigureBase, axes: Sequence[Axes], coefficient: Array, label: str = "coefficient") -> None:
+    """Draw planes through the peak as heat maps, in the order in which a matrix is written."""
     limit = float(np.abs(coefficient).max()) or 1.0
-    sides = ("left to right", "posterior to anterior", "inferior to superior")
-
-    def position(mode: int, index: float) -> float:
-        return index if affine is None else float(affine[mode, mode] * index + affine[mode, 3])
-
-    for panel, (values, across, up, peak) in zip(axes, peak_slices(coefficient), strict=True):
-        extent: Any = [position(mode, edge) for mode in (across, up) for edge in (-0.5, coefficient.shape[mode] - 0.5)]
-        aspect: Any = "auto" if affine is None else "equal"
-        image = panel.imshow(
-            values.T, cmap="RdBu_r", vmin=-limit, vmax=limit, origin="lower", extent=extent, aspect=aspect
-        )
-        fixed = [mode for mode in range(coefficient.ndim) if mode not in (across, up)]
-        if affine is None:
-            panel.set(
-                xlabel=f"mode {across}", ylabel=f"mode {up}", title=", ".join(f"mode {m} = {peak[m]}" for m in fixed)
-            )
-            for axis in (panel.xaxis, panel.yaxis):
-                axis.set_major_locator(MaxNLocator(6, integer=True))
-        else:
-            title = f"{'xyz'[fixed[0]]} = {position(fixed[0], peak[fixed[0]]):.0f} mm"
-            panel.set(xlabel=f"{sides[across]} (mm)", ylabel=f"{sides[up]} (mm)", title=title)
-    figure.colorbar(image, ax=list(axes), label="coefficient", shrink=0.85)
+    planes = sorted(peak_slices(coefficient), key=lambda plane: min(plane[0].shape) == 1)
+    for panel, (values, down, across, peak) in zip(axes, planes, strict=False):
+        aspect: Any = "equal" if values.shape[0] == values.shape[1] else "auto"
+        image = panel.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect=aspect, interpolation="nearest")
+        fixed = [f"mode {mode} = {index}" for mode, index in enumerate(peak) if mode not in (down, across)]
+        panel.set(xlabel=f"mode {across}", ylabel=f"mode {down}", title=", ".join(fixed))
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_locator(MaxNLocator(6, integer=True))
+    figure.colorbar(image, ax=list(axes), label=label, shrink=0.85)
 
 
 def slices_figure(coefficient: Array) -> Figure:

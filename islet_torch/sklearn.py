@@ -10,21 +10,116 @@ from numpy.typing import NDArray
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-    from sklearn.utils import check_array
+    from sklearn.utils import check_array, check_consistent_length
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, column_or_1d
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError("islet_torch.sklearn needs scikit-learn: install islet-torch with its [sklearn] extra") from error
 
+from islet_torch.fitting.options import Options
+from islet_torch.fitting.survey import LONGEST
 from islet_torch.layer import ISLETLayer
 from islet_torch.passes.batches import COPY_BYTES, as_tensor
+from islet_torch.solvers.families import expected
 
 __all__ = ["ISLETClassifier", "ISLETRegressor"]
 
 Array = NDArray[Any]
+# Integers of one or two bytes are images, and exact in float32. Wider ones are numbers, as elsewhere in scikit-learn.
+SINGLE_BYTES = {"f": 4, "i": 2, "u": 2, "b": 1}
 
 
 class _Estimator(BaseEstimator):  # type: ignore[misc]
+    # Estimators that were pickled without these parameters take them from here.
+    sketch, family = "auto", "gaussian"
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        """Keep a constructor's arguments as they are. scikit-learn reads their names from its signature."""
+        vars(self).update({name: value for name, value in arguments.items() if name != "self"})
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        return tags
+
+    def _validated(self, x: Any, reset: bool) -> Array:
+        """scikit-learn checks the type and the feature names. It would count only the first mode as features."""
+        array: Array = check_array(x, allow_nd=True, ensure_all_finite=False, input_name="X", estimator=self)
+        if np.ma.is_masked(x):
+            raise ValueError("X has masked values, which count as NaN: remove or fill them")
+        if array.ndim == 2 or reset:
+            validate_data(self, x if array.ndim == 2 else array[:1].reshape(1, -1), reset=reset, skip_check_array=True)
+        return array
+
+    def _fit(self, x: Any, y: Array, sample_weight: Any, out_features: int | None, **task: Any) -> None:
+        x, settings = self._validated(x, reset=True), self.get_params()
+        check_consistent_length(x, y)
+        flat = x.ndim == 2 and self.shape is None
+        x = x[..., None] if flat else x if self.shape is None else _folded(x, self.shape)
+        single = x.dtype.itemsize <= SINGLE_BYTES.get(x.dtype.kind, 0)
+        if single and x.dtype.kind != "f" and np.abs(y).max() > 1e3 * np.ptp(y, axis=0).min():
+            single = False
+        layer = ISLETLayer(
+            x.shape[1:],
+            (min(x.shape[1], out_features or 1), 1) if flat else settings["rank"],
+            bias=self.fit_intercept,
+            out_features=out_features,
+            dtype=torch.float32 if single else torch.float64,
+        )
+        options = {name: settings[name] for name in ("passes", "ridge", "sparse_modes", "whiten", "sketch")} | task
+        if flat and x.shape[1] <= LONGEST and Options(**options).sketch == "auto":
+            # A vector has no low rank to exploit, and the wide sketch holds all of it.
+            options["sketch"] = "wide"
+        weights = None if sample_weight is None else as_tensor(sample_weight, "sample_weight")
+        if weights is not None and not weights.ndim:
+            weights = weights.expand(len(x))
+        self.report_ = layer.fit(x, y, sample_weight=weights, **options, distributed=False, progress=False)
+        self.layer_ = layer.requires_grad_(False)
+        self.coef_ = layer.coefficient().numpy()[..., 0 if flat else slice(None)]
+        self.intercept_ = np.zeros(out_features or 1) if layer.bias is None else layer.bias.numpy().copy()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "layer_")
+
+    def _outputs(self, x: Any) -> torch.Tensor:
+        check_is_fitted(self)
+        x = _folded(self._validated(x, reset=False), self.layer_.shape)
+        step = max(1, COPY_BYTES // (8 * prod(self.layer_.shape)))
+        outputs = torch.cat([self.layer_(x[first : first + step]) for first in range(0, len(x), step)])
+        if not outputs.isfinite().all():
+            raise ValueError("X contains NaN or infinity: remove or fill those values")
+        return outputs
+
+
+def _folded(x: Array, shape: Sequence[int]) -> Array:
+    """Samples (samples, *shape), also from the flat rows that most transformers give."""
+    if x.shape[1:] not in (tuple(shape), (prod(shape),)):
+        raise ValueError(
+            f"X has shape {x.shape}, but each sample must have shape {tuple(shape)} or {prod(shape)} values"
+        )
+    return x.reshape(len(x), *shape)
+
+
+def _given(y: Any) -> Any:
+    if y is None:
+        raise ValueError("fit requires y to be passed, but the target y is None")
+    if np.ma.is_masked(y):
+        raise ValueError("y has masked values, which count as NaN: remove those samples")
+    return y
+
+
+class ISLETRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
+    """Low-rank tensor regression for ``X`` (samples, *shape), or for flat rows with ``shape`` set.
+
+    Flat rows without ``shape`` are vectors. ``family`` is "gaussian" or "poisson".
+    The other parameters are those of ``ISLETLayer`` and its ``fit``.
+
+    Attributes:
+        coef_: (*shape), or (targets, *shape) if y has two axes.
+        intercept_: a number, or (targets,).
+        layer_: the fitted layer; ``report_`` is its report.
+    """
+
     def __init__(
         self,
         rank: int | Sequence[int] | str = 3,
@@ -35,83 +130,33 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         ridge: float | str = "auto",
         sparse_modes: Sequence[int] = (),
         whiten: bool = False,
+        sketch: str = "auto",
+        family: str = "gaussian",
     ) -> None:
-        self.rank = rank
-        self.shape = shape
-        self.fit_intercept = fit_intercept
-        self.passes = passes
-        self.ridge = ridge
-        self.sparse_modes = sparse_modes
-        self.whiten = whiten
+        self._store(locals())
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.three_d_array = True
-        return tags
-
-    def _samples(self, x: Any, shape: Sequence[int] | None) -> Array:
-        """The input as (samples, *shape). Flat rows, as most transformers give, are folded."""
-        array: Array = check_array(x, allow_nd=True, ensure_all_finite=False, input_name="X")
-        if shape is None and array.ndim < 3:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ISLETRegressor":
+        if self.family not in ("gaussian", "poisson"):
             raise ValueError(
-                f"X has shape {array.shape}: give it as (samples, *shape), or set shape= to fold flat rows"
+                f"family must be 'gaussian' or 'poisson'; got {self.family!r}. ISLETClassifier fits labels"
             )
-        if shape is not None and array.shape[1:] not in (tuple(shape), (prod(shape),)):
-            raise ValueError(
-                f"X has shape {array.shape}, but each sample must have shape {tuple(shape)} or {prod(shape)} values"
-            )
-        return array if shape is None else array.reshape(len(array), *shape)
-
-    def _fit(self, x: Any, y: Array, out_features: int | None, **task: Any) -> None:
-        x = self._samples(x, self.shape)
-        settings: dict[str, Any] = self.get_params()
-        dtype = torch.float64 if x.dtype == np.float64 else torch.float32
-        layer = ISLETLayer(
-            x.shape[1:], settings["rank"], bias=self.fit_intercept, out_features=out_features, dtype=dtype
-        )
-        options = {name: settings[name] for name in ("passes", "ridge", "sparse_modes", "whiten")}
-        self.report_ = layer.fit(x, y, **options, **task, distributed=False, progress=False)
-        self.layer_, self.n_features_in_ = layer.requires_grad_(False), prod(layer.shape)
-        self.coef_ = layer.coefficient().numpy()
-        self.intercept_ = np.zeros(out_features or 1) if layer.bias is None else layer.bias.numpy().copy()
-
-    def _outputs(self, x: Any) -> torch.Tensor:
-        check_is_fitted(self)
-        x, step = self._samples(x, self.layer_.shape), max(1, COPY_BYTES // (8 * self.n_features_in_))
-        outputs = torch.cat([self.layer_(as_tensor(x[first : first + step], "X")) for first in range(0, len(x), step)])
-        if not outputs.isfinite().all():
-            raise ValueError("X contains NaN or infinity: remove or fill those values")
-        return outputs
-
-
-class ISLETRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
-    """Low-rank tensor regression for ``X`` (samples, *shape), or for flat rows with ``shape`` set.
-
-    The other parameters are those of ``ISLETLayer`` and its ``fit``.
-
-    Attributes:
-        coef_: (*shape), or (targets, *shape) if y has two axes.
-        intercept_: a number, or (targets,).
-        layer_: the fitted layer; ``report_`` is its report.
-    """
-
-    def fit(self, X: Any, y: Any) -> "ISLETRegressor":
-        y = check_array(y, ensure_2d=False, input_name="y")
-        self._fit(X, y, y.shape[1] if y.ndim == 2 else None)
+        y = check_array(_given(y), ensure_2d=False, dtype=np.float64, input_name="y")
+        self._fit(X, y, sample_weight, y.shape[1] if y.ndim == 2 else None, family=self.family)
         self.intercept_ = self.intercept_ if y.ndim == 2 else self.intercept_[0]
         return self
 
     def predict(self, X: Any) -> Array:
-        return self._outputs(X).numpy()
+        return expected(self._outputs(X), self.family).numpy()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = self.family == "poisson"
         return tags
 
 
 class ISLETClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
-    """Low-rank logistic or multinomial regression, with the regressor's parameters and two more.
+    """Low-rank logistic or multinomial regression, with the regressor's parameters but ``family``, and two more.
 
     Args:
         lasso: an L1 penalty on the core in place of the ridge penalty.
@@ -134,21 +179,12 @@ class ISLETClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
         whiten: bool = False,
         lasso: float | str | None = None,
         class_weight: str | Mapping[Any, float] | None = None,
+        sketch: str = "auto",
     ) -> None:
-        super().__init__(
-            rank,
-            shape=shape,
-            fit_intercept=fit_intercept,
-            passes=passes,
-            ridge=ridge,
-            sparse_modes=sparse_modes,
-            whiten=whiten,
-        )
-        self.lasso = lasso
-        self.class_weight = class_weight
+        self._store(locals())
 
-    def fit(self, X: Any, y: Any) -> "ISLETClassifier":
-        y = column_or_1d(y, warn=True)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ISLETClassifier":
+        y = check_array(column_or_1d(_given(y), warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
         weights: Any = self.class_weight
@@ -157,7 +193,7 @@ class ISLETClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
                 raise ValueError(f"class_weight names {sorted(unknown)}, which y does not hold")
             weights = [weights.get(name, 1.0) for name in classes.tolist()]
         outputs, family = (1, "binomial") if len(classes) <= 2 else (len(classes), "multinomial")
-        self._fit(X, labels, outputs, family=family, lasso=self.lasso, class_weight=weights)
+        self._fit(X, labels, sample_weight, outputs, family=family, lasso=self.lasso, class_weight=weights)
         self.classes_ = classes
         return self
 

@@ -6,12 +6,13 @@ import sys
 from collections.abc import Sequence
 
 from islet_torch import __version__
+from islet_torch.cli.flags import cv_parser, trainer_parser
 
 USAGE = """usage: islet {cv,fit,validate,test,predict} ...
 
 Low-rank tensor regression. `islet COMMAND --help` lists a command's options.
 
-  cv        cross-validate on a participants table and its images, and map the coefficient
+  cv        cross-validate on a participants table and its images, with a report and maps
   fit       fit with Lightning; without options, on the paper's simulation
   validate  score a checkpoint on the validation samples
   test      score a checkpoint on the test samples
@@ -43,12 +44,14 @@ def _dispatch(words: list[str]) -> None:
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else USAGE)
     elif command == "cv":
+        given = cv_parser().parse_args(words[1:])
         from islet_torch.cli.cv import run_cv
 
-        run_cv(words[1:])
+        run_cv(given, words)
     elif command in ("fit", "validate", "test", "predict"):
+        given, rest = trainer_parser(command).parse_known_args(words[1:])
         from islet_torch.cli.trainer import run_trainer
 
-        run_trainer(words)
+        run_trainer(command, given, rest)
     else:
         raise ValueError(f"{command!r} is not a command: choose cv, fit, validate, test or predict")

@@ -1,180 +1,127 @@
-"""``islet cv``: from a table and images to scores, predictions, a checkpoint and a map."""
+"""``islet cv``: from a table and images to scores, predictions, a checkpoint, maps and a report."""
 
-import argparse
-import json
-import logging
+import shlex
+from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import asdict
-from math import isfinite
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
-import nibabel
+import numpy as np
 from lightning.pytorch import Trainer
 
-from islet_torch.cli.outputs import prediction_columns, staged, write_csv
-from islet_torch.data.participants import Participants
+from islet_torch.cli.flags import table_arguments
+from islet_torch.cli.noise import quiet
+from islet_torch.cli.outputs import prediction_columns, staged, write_csv, write_json
+from islet_torch.data.regridding import read_on
 from islet_torch.lightning import ISLETClassifier, ISLETRegressor, TableDataModule
-from islet_torch.study.cross_validation import OPTIMISM, REPEATS, CrossValidation, cross_validate
-from islet_torch.study.summary import summary_figure
+from islet_torch.report.account import MAPS, Account
+from islet_torch.report.figures import summary_figure
+from islet_torch.report.page import page
+from islet_torch.solvers.families import has_classes
+from islet_torch.study import CrossValidation, cross_validate
 
-FILES = ("metrics.json", "predictions.csv", "model.ckpt", "coefficient.nii.gz", "summary.png")
-TABLE_OPTIONS = (
-    "positive",
-    "covariates",
-    "group",
-    "mask",
-    "downsample",
-    "categorical",
-    "missing",
-    "duplicates",
-    "decimal",
-    "encoding",
+FILES = (
+    *("metrics.json", "predictions.csv", "model.ckpt", "summary.png", "report.html"),
+    *(name + ending for name in MAPS for ending in (".nii.gz", ".npy")),
 )
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message} (see `islet cv --help`)")
-
-
-def rank(text: str) -> Any:
-    return text if text == "auto" else tuple(map(int, text.split(","))) if "," in text else int(text)
-
-
-def penalty(text: str) -> Any:
-    return text if text == "auto" else float(text)
-
-
-def passes(text: str) -> Any:
-    return text if text == "auto" else int(text)
-
-
-def _parser() -> _Parser:
-    parser = _Parser(
-        prog="islet cv",
-        description="Repeated stratified cross-validation, and a fit on all subjects.",
-        allow_abbrev=False,
-    )
-    several: dict[str, Any] = {"nargs": "+", "action": "extend"}
-    add = parser.add_argument_group("data").add_argument
-    add("--table", required=True, help="a CSV, TSV or xlsx file with one row for each subject")
-    add("--images", required=True, metavar="PATTERN", help="each row's image, with column names in braces")
-    add(
-        "--target",
-        required=True,
-        metavar="COLUMN",
-        **several,
-        help="what to predict: numbers mean regression, text means classes",
-    )
-    add("--positive", metavar="VALUE", **several, help="the target's values that form the positive class")
-    add("--covariates", metavar="COLUMN", **several, help="columns to use beside the image")
-    add("--group", metavar="COLUMN", help="keep rows with the same value in one fold")
-    add("--mask", metavar="IMAGE", help="set voxels outside this image to zero")
-    add("--downsample", type=int, default=1, metavar="N", help="average blocks of N voxels along each axis")
-    add = parser.add_argument_group("reading the table").add_argument
-    add("--categorical", metavar="COLUMN", **several, help="columns of categories that look like numbers; a target too")
-    add("--missing", metavar="VALUE", **several, help="further values that mean no value, such as -999")
-    add("--replace", metavar="OLD=NEW", **several, help="cells to read as something else, such as 89+=92")
-    add("--duplicates", choices=("error", "first", "drop"), default="error", help="what to do with a repeated id")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, where the table does not show it")
-    add("--encoding", help="the text encoding, where it is not UTF-8, UTF-16 or Windows-1252")
-    add = parser.add_argument_group("model; several values of the first three are compared").add_argument
-    add("--rank", type=rank, **several, help="3, or one for each mode as 3,4,3, or auto (default: 3)")
-    add("--ridge", type=penalty, **several, help="the ridge penalty (default: auto)")
-    add("--whiten", nargs="*", choices=("yes", "no"), help="undo the correlation along each mode (default: no)")
-    add("--passes", type=passes, default=2, help="reads of the data for a fit, or auto (default: 2)")
-    add("--sparse-modes", type=int, metavar="MODE", **several, help="modes in which most rows are zero")
-    add(
-        "--lasso",
-        type=penalty,
-        nargs="?",
-        const="auto",
-        help="an L1 penalty for a classifier, by default cross-validated",
-    )
-    add("--class-weight", choices=("balanced",), help="weigh classes by the inverse of their size")
-    add = parser.add_argument_group("protocol and results").add_argument
-    add("--folds", type=int, default=5, help="(default: 5)")
-    add("--repeats", type=int, default=REPEATS, help=f"draws of the folds (default: {REPEATS}; the paper has 50)")
-    add("--seed", type=int, default=0, help="decides the folds (default: 0)")
-    add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="(default: results)")
-    add("--overwrite", action="store_true", help="replace earlier results in that folder")
-    return parser
-
-
-def run_cv(words: Sequence[str]) -> None:
-    given = _parser().parse_args(words)
-    if malformed := [pair for pair in given.replace or () if "=" not in pair]:
-        raise ValueError(f"--replace takes OLD=NEW; got {malformed[0]!r}")
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    data = TableDataModule(
-        given.table,
-        given.images,
-        given.target,
-        replace=dict(pair.rsplit("=", 1) for pair in given.replace or ()),
-        validation_fraction=0,
-        test_fraction=0,
-        **{name: getattr(given, name) for name in TABLE_OPTIONS},
-    )
-    with staged(given.out, FILES, given.overwrite) as folder:
-        subjects = data.participants
+def run_cv(given: Namespace, words: Sequence[str]) -> None:
+    arguments = table_arguments(given)
+    if has_classes(given.family) and not given.positive:
+        arguments["categorical"] = [*arguments.get("categorical", ()), *given.target]
+    data = TableDataModule(**arguments, validation_fraction=0, test_fraction=0)
+    with quiet(chatter=False) as warned, staged(given.out, FILES, given.overwrite) as folder:
+        subjects, images = data.participants, data.dataset
         print("\n".join(subjects.summary()), flush=True)
-        classes, y = subjects.classes, subjects.y
-        assert y is not None
-        options = {"passes": given.passes, "sparse_modes": given.sparse_modes or ()}
+        family, background = _family(given, subjects.classes), given.background
+        background = background and read_on(background, images.grid)[0]
+        options = {"passes": given.passes, "sparse_modes": given.sparse_modes or (), "sketch": given.sketch}
         task = {"lasso": given.lasso, "class_weight": given.class_weight}
         result = cross_validate(
-            data.dataset,
-            y,
+            images,
+            subjects.y,
             subjects.covariates,
-            rank=given.rank or 3,
+            rank=given.rank or "auto",
             ridge=given.ridge or "auto",
-            whiten=False if given.whiten is None else [word == "yes" for word in given.whiten or ["yes"]],
-            family="gaussian" if classes is None else "binomial" if len(classes) <= 2 else "multinomial",
+            whiten=[word == "yes" for each in given.whiten or [["no"]] for word in each or ["yes"]],
+            family=family,
             folds=given.folds,
             repeats=given.repeats,
-            groups=subjects.groups,
             seed=given.seed,
+            permutations=given.permutations,
+            maps=not given.no_report,
             **options,
             **task,
         )
-        _write_metrics(folder / "metrics.json", result, subjects, given.seed)
-        _write_predictions(folder / "predictions.csv", result, subjects, given.target)
-        _write_checkpoint(folder / "model.ckpt", result, data, options, task)
-        image = data.dataset.to_image(result.layer.coefficient())
-        nibabel.save(image, folder / "coefficient.nii.gz")
-        names = [f"{given.target[0]} = {name}" for name in classes] if classes and len(classes) > 2 else given.target
-        summary_figure(result, image, y, names, classes is not None).savefig(folder / "summary.png", dpi=110)
-    print(f"{result}\nwrote {', '.join(FILES)} to {given.out}")
+        notes = [*result.notes, *subjects.notes, *result.report.notes, *warned]
+        account = Account(result, subjects, images, given.target, background, notes, shlex.join(["islet", *words]))
+        write_json(folder / "metrics.json", _metrics(account))
+        _write_predictions(folder / "predictions.csv", account)
+        _write_checkpoint(
+            folder / "model.ckpt", result, data, options | (task if subjects.classes else {"family": family})
+        )
+        for name, values in account.maps.items():
+            if images.grid.spatial:
+                images.as_image(values).to_filename(folder / f"{name}.nii.gz")
+            else:
+                np.save(folder / f"{name}.npy", values)
+        summary_figure(account).savefig(folder / "summary.png", dpi=110)
+        if not given.no_report:
+            (folder / "report.html").write_text(page(account), encoding="utf-8", errors="backslashreplace")
+        written = [name for name in FILES if (folder / name).exists()]
+    print("\n".join([str(result), *(f"note: {note}" for note in result.report.notes)]))
+    print(f"wrote {', '.join(written)} to {given.out}")
 
 
-def _write_metrics(path: Path, result: CrossValidation, subjects: Participants, seed: int) -> None:
-    def finite(metrics: dict[str, float]) -> dict[str, float | None]:
-        return {name: value if isfinite(value) else None for name, value in metrics.items()}
+def _family(given: Namespace, classes: Sequence[str] | None) -> Any:
+    if classes is None:
+        return given.family or "gaussian"
+    if given.family in ("gaussian", "poisson") or (given.family == "binomial" and len(classes) > 2):
+        raise ValueError(
+            f"--family {given.family} does not suit the {len(classes)} classes of {given.target[0]!r}: "
+            "leave it out, or choose two classes with --positive"
+        )
+    return "binomial" if len(classes) <= 2 else "multinomial"
 
-    best = result.scores[result.best]
-    content = {
-        **finite(best.metrics),
-        "by_repeat": best.by_repeat,
-        "baseline": finite(result.baseline.metrics),
+
+def _metrics(account: Account) -> dict[str, Any]:
+    result, subjects = account.result, account.subjects
+    return {
+        **result.headline.metrics,
+        "interval": result.interval,
+        "p_value": result.p_value,
+        "permutations": 0 if result.test is None else len(result.test.null),
+        "verdicts": result.verdicts(),
+        "gain_interval": result.gains,
+        "by_repeat": result.headline.by_repeat,
+        **{
+            name: getattr(result, name).metrics | {"interval": result.interval_of(name)}
+            for name in ("baseline", "volume_baseline")
+        },
+        "nested": result.nested is not None,
         "best": asdict(result.best),
-        "settings": [asdict(setting) | finite(scores.metrics) for setting, scores in result.scores.items()],
+        "settings": [asdict(setting) | scores.metrics for setting, scores in result.scores.items()],
+        "answer": result.report.answer,
+        "rank": result.report.rank,
+        "z_threshold": result.maps and result.maps.threshold,
         "n_subjects": len(subjects.paths),
         "folds": int(result.folds.max()) + 1,
         "repeats": len(result.folds),
-        "seed": seed,
+        "seed": account.design.seed,
         "classes": subjects.classes,
         "covariates": subjects.covariate_names,
-        "notes": [*[OPTIMISM] * (len(result.scores) > 1), *subjects.notes, *result.report.notes],
+        "notes": account.notes,
         "dropped": subjects.dropped,
     }
-    path.write_text(json.dumps(content, indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
 
 
-def _write_predictions(path: Path, result: CrossValidation, subjects: Participants, targets: Sequence[str]) -> None:
+def _write_predictions(path: Path, account: Account) -> None:
     """One row for each subject: the mean of its out-of-fold predictions, then each repeat's fold and predictions."""
+    result, subjects, targets = account.result, account.subjects, account.targets
     assert subjects.y is not None
-    predictions, classes = result.scores[result.best].predictions, subjects.classes
+    predictions, classes = result.headline.predictions, subjects.classes
     names = ["observed"] if len(targets) == 1 else [f"observed_{name}" for name in targets]
     tables = [subjects.ids, dict(zip(names, subjects.y.reshape(len(subjects.y), -1).T.tolist(), strict=True))]
     if classes:
@@ -188,16 +135,14 @@ def _write_predictions(path: Path, result: CrossValidation, subjects: Participan
     write_csv(path, *tables)
 
 
-def _write_checkpoint(
-    path: Path, result: CrossValidation, data: TableDataModule, options: dict[str, Any], task: dict[str, Any]
-) -> None:
+def _write_checkpoint(path: Path, result: CrossValidation, data: TableDataModule, options: dict[str, Any]) -> None:
     form = data.form
     options = options | asdict(result.best) | {"n_covariates": form.n_covariates}
     module: ISLETRegressor | ISLETClassifier
     if form.n_classes is None:
         module = ISLETRegressor(form.shape, out_features=form.out_features, **options)
     else:
-        module = ISLETClassifier(form.shape, n_classes=form.n_classes, **options, **task)
+        module = ISLETClassifier(form.shape, n_classes=form.n_classes, **options)
     module.adopt(result.layer.state_dict(), result.report)
     module.encoding = data.encoding
     trainer = Trainer(accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False)

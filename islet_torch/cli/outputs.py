@@ -1,10 +1,12 @@
 """Writing results: all of them or none, and never over earlier ones unless told to."""
 
 import csv
+import json
 import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from math import isfinite
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from torch import Tensor
 def staged(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
     """A scratch folder whose files move into ``folder`` if the block succeeds.
 
+    ``names`` are all that it may write; an earlier run's that it does not write are removed.
     Entering it before the long work also finds an output folder that cannot be written.
     """
 
@@ -34,7 +37,22 @@ def staged(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path
         check()
         folder.mkdir(parents=True, exist_ok=True)
         for name in names:
-            os.replace(Path(scratch) / name, folder / name)
+            if (Path(scratch) / name).exists():
+                os.replace(Path(scratch) / name, folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: finite(each) for name, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [finite(each) for each in value]
+        return None if isinstance(value, float) and not isfinite(value) else value
+
+    text = json.dumps(finite(content), indent=2, ensure_ascii=False)
+    path.write_text(text + "\n", encoding="utf-8", errors="backslashreplace")
 
 
 def _as_text(cell: Any) -> Any:
@@ -63,4 +81,5 @@ def prediction_columns(values: Tensor, targets: Sequence[str], classes: Sequence
     binary = values.shape[1] == 1
     names = ["probability"] if binary else [f"probability_{name}" for name in classes]
     chosen = (values[:, 0] > 0.5).long() if binary else values.argmax(1)
-    return dict(zip(names, values.T.tolist(), strict=True)) | {"predicted_class": [classes[i] for i in chosen.tolist()]}
+    labels = ["" if lost else classes[i] for i, lost in zip(chosen.tolist(), values.isnan().any(1), strict=True)]
+    return dict(zip(names, values.T.tolist(), strict=True)) | {"predicted_class": labels}

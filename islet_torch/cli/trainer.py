@@ -1,13 +1,11 @@
 """``islet fit | validate | test | predict``, on LightningCLI."""
 
 import argparse
-import json
 import os
-import pickle
 import shlex
 import shutil
 import sys
-import warnings
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -16,19 +14,11 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import islet_torch.lightning as modules
-from islet_torch.cli.outputs import prediction_columns, staged, write_csv
+from islet_torch.cli.noise import quiet
+from islet_torch.cli.outputs import prediction_columns, staged, write_csv, write_json
+from islet_torch.cli.settings import PACKAGE, Settings, gather
 from islet_torch.lightning.data_module import BaseDataModule
 from islet_torch.lightning.module import ISLETModule
-from islet_torch.state import check_version
-
-PACKAGE = modules.__name__
-# Advice from Lightning that does not apply: threads decode the images, and metrics are by epoch.
-NEEDLESS_ADVICE = (
-    ".*does not have many workers",
-    "The number of training batches",
-    "LightningCLI's args parameter",
-    ".*LeafSpec",
-)
 
 
 class _Parser(LightningArgumentParser):
@@ -37,6 +27,10 @@ class _Parser(LightningArgumentParser):
 
 
 class _CLI(LightningCLI):
+    def __init__(self, settings: Settings, given: argparse.Namespace, **options: Any) -> None:
+        self._settings, self._given = settings, given
+        super().__init__(ISLETModule, BaseDataModule, **options)
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.set_defaults(
             {
@@ -48,12 +42,13 @@ class _CLI(LightningCLI):
     def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
         parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
         if subcommand == "predict":
+            # For configs. The flags of these names never come this far.
             parser.add_argument("--out", default="predictions.csv", help="The CSV file to write.")
             parser.add_argument("--overwrite", action="store_true", help="Replace that file if it exists.")
         return parser
 
     def _parse_ckpt_path(self) -> None:
-        """Lightning would put a checkpoint's settings over the user's; ``run_trainer`` puts them under."""
+        """Lightning would put a checkpoint's settings over the user's; ``gather`` puts them under."""
 
     def instantiate_classes(self) -> None:
         """Build the data first, so that the model can take its sizes from it."""
@@ -63,8 +58,14 @@ class _CLI(LightningCLI):
         if self.subcommand == "predict":
             # One process keeps the predictions in the order of the table.
             settings.trainer.update(Namespace(devices=1, num_nodes=1, strategy="auto", logger=False))
+        if self.subcommand != "fit" and settings.trainer.logger is None:
+            settings.trainer.logger = False
+        for name, text in self._settings.texts.items():
+            if name in settings.data.init_args:
+                settings.data.init_args[name] = text
         parser = self._parser(self.subcommand)
         self.datamodule = parser.instantiate_classes(Namespace(data=settings.data)).data
+        self.datamodule.inherited = self._settings.inherited
         if settings.model.init_args.shape is None and settings.model.init_args.backbone is None:
             self._size_model(settings.model)
         self.config_init = self.parser.instantiate_classes(self.config)
@@ -78,7 +79,7 @@ class _CLI(LightningCLI):
             if form.n_classes is None:
                 raise ValueError(
                     "ISLETClassifier needs classes, but the target holds numbers: "
-                    "set data.positive or data.categorical, or use ISLETRegressor"
+                    "give --positive or --categorical, or use ISLETRegressor"
                 )
             arguments.n_classes = form.n_classes
         elif form.n_classes and isinstance(self.datamodule, modules.TableDataModule):
@@ -100,9 +101,22 @@ class _CLI(LightningCLI):
                 )
                 print(f"dashboard:  {shlex.join([str(program), '--logdir', os.path.relpath(logs)])}")
 
+    def validate(self, **arguments: Any) -> None:
+        self._score(self.trainer.validate, arguments)
+
+    def test(self, **arguments: Any) -> None:
+        self._score(self.trainer.test, arguments)
+
+    def _score(self, run: Any, arguments: dict[str, Any]) -> None:
+        out = self._given.out if self.trainer.is_global_zero else None
+        with staged(out.parent, [out.name], self._given.overwrite) if out else nullcontext(Path()) as folder:
+            scores = run(**arguments)
+            if out:
+                write_json(folder / out.name, scores[0])
+
     def predict(self, **arguments: Any) -> None:
-        out = Path(self.config.predict.out)
-        with staged(out.parent, [out.name], self.config.predict.overwrite) as folder:
+        out = Path(self._given.out or self.config.predict.out)
+        with staged(out.parent, [out.name], self._given.overwrite or self.config.predict.overwrite) as folder:
             arguments["return_predictions"] = True
             batches: Any = self.trainer.predict(**arguments)
             values, encoding = torch.cat(batches), self.model.encoding or {}
@@ -118,38 +132,13 @@ class _CLI(LightningCLI):
         print(f"wrote {len(values)} predictions to {out}")
 
 
-def _checkpoint_settings(words: list[str]) -> list[str]:
-    """The arguments that rebuild a checkpoint's model and data, for the user's own to override."""
-    finder = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
-    finder.add_argument("--ckpt_path", nargs="?")
-    path = finder.parse_known_args(words)[0].ckpt_path
-    if path is None or path in ("best", "last", "hpc", "null"):
-        return []
-    if not os.path.isfile(path):
-        raise FileNotFoundError(f"the checkpoint {path} does not exist")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        saved = checkpoint["islet"]
-    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError):
-        raise ValueError(f"{path} is damaged, or not a checkpoint of islet-torch") from None
-    check_version(saved["format_version"])
-    settings = {}
-    if hasattr(modules, saved["module"]):
-        settings["model"] = {"class_path": f"{PACKAGE}.{saved['module']}", "init_args": checkpoint["hyper_parameters"]}
-    if (data := saved["encoding"]) and hasattr(modules, data.get("data_module", "")):
-        settings["data"] = {"class_path": f"{PACKAGE}.{data['data_module']}", "init_args": data["arguments"]}
-    return [f"--{name}={json.dumps(value)}" for name, value in settings.items()]
-
-
-def run_trainer(words: list[str]) -> None:
-    # These are about Lightning's own calls, which the user can do nothing about.
-    os.environ.setdefault("JSONARGPARSE_DEPRECATION_WARNINGS", "off")
-    with warnings.catch_warnings():
-        for advice in NEEDLESS_ADVICE:
-            warnings.filterwarnings("ignore", advice)
+def run_trainer(command: str, given: argparse.Namespace, rest: list[str]) -> None:
+    with quiet(chatter=True):
+        settings = Settings(["--help"], {}, False) if given.help_all else gather(given, rest)
         _CLI(
-            ISLETModule,
-            BaseDataModule,
+            settings,
+            given,
+            **{} if command == "fit" else {"save_config_callback": None},
             subclass_mode_model=True,
             subclass_mode_data=True,
             seed_everything_default=0,
@@ -158,5 +147,5 @@ def run_trainer(words: list[str]) -> None:
             parser_kwargs={"prog": "islet"},
             auto_configure_optimizers=False,
             load_from_checkpoint_support=False,
-            args=[words[0], *_checkpoint_settings(words), *words[1:]],
+            args=[command, *settings.words],
         )

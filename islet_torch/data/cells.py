@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from islet_torch.data.tables import Table
 
@@ -12,7 +13,10 @@ MISSING_NUMBER = {"none", "-", "--", "\u2013", "\u2014", ".", "?"}
 MISSING_CODE = re.compile(r"-1|-[789]|-?(77+|88+|99+[78]?)")
 BOUND = re.compile(r"(?:[<>]=?|[≤≥])\s*(.+)|(.+?)\s*\+")
 NUMBER_LIKE = re.compile(r"[<>≤≥=~$€£(']*\s*[-+\u2212]?[.,]?\d")
-MAX_LEVELS = 20
+# Of categories: the most that are taken without being declared, and the most at all.
+MAX_LEVELS, MOST_LEVELS = 20, 1000
+# The cells of other columns that are asked for the decimal mark.
+CLUES = 10**5
 # Full-width forms, and the typographic minus, as ASCII.
 PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
 
@@ -101,6 +105,12 @@ class ColumnReader:
                 f"column {name!r} of {self.table.path} holds {len(levels)} different texts, such as {levels[0]!r}: "
                 "convert it to numbers, or confirm that they are categories with --categorical"
             )
+        if len(levels) > MOST_LEVELS:
+            raise ValueError(
+                f"column {name!r} of {self.table.path} holds {len(levels)} categories, above the limit of "
+                f"{MOST_LEVELS}: merge them, or leave the column out"
+            )
+        self._refuse_missing_codes(name, categories, {level: parse_number(level) for level in levels})
         return levels
 
     def _where(self, name: str, cells: Cells, text: str) -> str:
@@ -110,7 +120,9 @@ class ColumnReader:
     def _decimal_mark(self, name: str, cells: Cells) -> str:
         if self.decimal:
             return self.decimal
-        everything = (text for row in self.table.rows.values() for text in row)
+        if not any("." in text or "," in text for text in cells.values()):
+            return "."
+        everything = islice((text for row in self.table.rows.values() for text in row), CLUES)
         for texts in (cells.values(), everything):
             marks = [
                 mark
@@ -128,17 +140,22 @@ class ColumnReader:
                 )
         return "."
 
-    def _refuse_missing_codes(self, name: str, cells: Cells, values: Mapping[str, float]) -> None:
-        """A value like -999 is taken for a code when it lies far from the rest, or is alone in being negative."""
-        suspects = {text: value for text, value in values.items() if MISSING_CODE.fullmatch(f"{value:.15g}")}
-        rest = {value for text, value in values.items() if text not in suspects}
+    def _refuse_missing_codes(self, name: str, cells: Cells, values: Mapping[str, float | None]) -> None:
+        """A value like -999 is taken for a code among words, far from the rest, or alone in being negative."""
+        numbers = {text: value for text, value in values.items() if value is not None}
+        suspects = {text: value for text, value in numbers.items() if MISSING_CODE.fullmatch(f"{value:.15g}")}
+        rest = {value for text, value in numbers.items() if text not in suspects}
+        kept = {parse_number(text) for text in self.replace.values()}
         for text, value in suspects.items():
-            if text in self.replace.values() or not rest or (value == -1 and len(rest) < 3):
+            if value in kept or text in self.replace.values() or len(suspects) == len(values):
                 continue
-            low, high = min(rest), max(rest)
-            reach = max(high - low, abs(high), abs(low))
-            if value < 0 <= low or value < low - reach or value > high + reach:
-                raise ValueError(
-                    f"{self._where(name, cells, text)} looks like a code for a missing value, as the others lie from "
-                    f"{low:g} to {high:g}: drop its rows with --missing={text}, or keep it with --replace={text}={text}"
-                )
+            advice = f"drop its rows with --missing={text}, or keep it with --replace={text}={text}"
+            low, high = min(rest, default=0), max(rest, default=0)
+            reach, where = max(high - low, abs(high), abs(low)), self._where(name, cells, text)
+            # Next to 0 or 1, -1 is as likely a difference or a class as a code.
+            if value == -1 and rest and (low <= 1 or len(rest) < 3):
+                if low >= 0 and len(rest) > 1:
+                    self.table.notes.append(f"{where} is the only negative value. If it means no value, {advice}")
+            elif not rest or value < 0 <= low or value < low - reach or value > high + reach:
+                others = f"lie from {low:g} to {high:g}" if rest else "are words"
+                raise ValueError(f"{where} looks like a code for a missing value, as the others {others}: {advice}")

@@ -18,6 +18,17 @@ def default_batch_size(sample_bytes: int) -> int:
     return max(1, min(BATCH_SAMPLES, BATCH_BYTES // max(1, sample_bytes)))
 
 
+def as_batch(
+    x: torch.Tensor, y: torch.Tensor | None, covariates: torch.Tensor | None, weights: torch.Tensor | None
+) -> tuple[torch.Tensor, ...]:
+    """A tuple that ends with the last item that there is. Collation takes no None, so gaps are filled."""
+    items = [x, y, covariates, weights]
+    while items[-1] is None:
+        items.pop()
+    fillers = (x, torch.zeros(len(x)), torch.empty(len(x), 0), x)
+    return tuple(filler if item is None else item for item, filler in zip(items, fillers, strict=False))
+
+
 class FortranTensor(torch.Tensor):
     """An ordinary tensor that DataLoaders stack in Fortran order, as image files store it.
 

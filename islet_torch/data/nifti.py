@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from islet_torch.data.images import Array, Grid, Sample
-from islet_torch.data.loading import FortranTensor, default_batch_size, fortran_batch, index_loader
+from islet_torch.data.loading import FortranTensor, as_batch, default_batch_size, fortran_batch, index_loader
 from islet_torch.data.regridding import read_mask
 from islet_torch.data.samples import open_sample, open_stack
 from islet_torch.data.volume import GLANCE, Scaling
@@ -45,12 +45,16 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         downsample: average blocks of this many voxels along each spatial axis.
         grid: the ``grid`` of another data set to align with; by default the first image's.
         volumes: of one file that holds all samples, the volumes to use; by default all.
+        sample_weight: (samples,), which becomes a fourth item.
         normalize: scale each image to unit norm.
         control_volume: add each image's total (for masks, its cube root) as the last covariate.
 
     Attributes:
         shape: the shape of one sample.
     """
+
+    # Those of the table that the images belong to, which cross_validate keeps together unless it is given others.
+    groups: Sequence[str] | None = None
 
     def __init__(
         self,
@@ -62,6 +66,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         downsample: int = 1,
         grid: Grid | None = None,
         volumes: Sequence[int] | None = None,
+        sample_weight: Any = None,
         normalize: bool = False,
         control_volume: bool | str = False,
     ) -> None:
@@ -70,9 +75,8 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         self._images = _samples(paths, volumes, grid)
         if y is None and covariates is not None:
             raise ValueError("covariates need y beside them: for unlabelled images, give zeros as y")
-        given = {
-            name: as_tensor(value, name) for name, value in (("y", y), ("covariates", covariates)) if value is not None
-        }
+        scalars = {"y": y, "covariates": covariates, "sample_weight": sample_weight}
+        given = {name: as_tensor(value, name) for name, value in scalars.items() if value is not None}
         for name, values in given.items():
             if values.shape[:1] != (len(self),):
                 raise ValueError(f"there are {len(self)} images, but {name} has shape {tuple(values.shape)}")
@@ -84,6 +88,10 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         self._dtype = self._common_dtype(range(len(self)))
         self._blank: dict[int, bool] = {}
         self.scaling = Scaling.of(normalize, control_volume, self.glance)
+
+    @property
+    def sample_weight(self) -> Tensor | None:
+        return self._scalars.get("sample_weight")
 
     @property
     def notes(self) -> list[str]:
@@ -125,7 +133,11 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         Mask and downsampling are folded in, so its inner product with a file's voxels is the
         layer's with the sample. Outputs become the last axis.
         """
-        return self.as_image(self.on_grid(coefficient) / self._downsample ** len(self.grid.shape[:3]))
+        return self.as_image(self.weights_on_grid(coefficient))
+
+    def weights_on_grid(self, coefficient: Tensor) -> Array:
+        """The values of ``to_image``."""
+        return self.on_grid(coefficient / self._downsample ** len(self.grid.shape[:3]))
 
     def on_grid(self, values: Tensor) -> Array:
         """A map (*shape) or (outputs, *shape) on the files' own grid, with the outputs last."""
@@ -186,9 +198,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
     def _batch(self, indices: Sequence[int], dtype: np.dtype[Any] | None = None) -> tuple[Tensor, ...]:
         own = {name: values[list(indices)] for name, values in self._scalars.items()}
         x, covariates = self.scaling(self._stored(indices, dtype), own.get("covariates"))
-        if covariates is None:
-            return x, *own.values()
-        return x, own.get("y", torch.zeros(len(x))), covariates
+        return as_batch(x, own.get("y"), covariates, own.get("sample_weight"))
 
 
 def _samples(paths: Sequence[Path] | Path, volumes: Sequence[int] | None, grid: Grid | None) -> Sequence[Sample]:

@@ -1,7 +1,6 @@
 """A participants table and an image pattern, turned into the usable subjects."""
 
 import os
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from islet_torch.data.cells import MISSING, Cells, ColumnReader, lines_text
+from islet_torch.data import persons
+from islet_torch.data.cells import ColumnReader, lines_text
+from islet_torch.data.patterns import fields_of, find_images, find_stack
 from islet_torch.data.tables import Table, plain_name, read_table
-
-FIELD = re.compile(r"\{([^{}]+)\}")
 
 # For each column by name: its categories in order, or None for numbers. It is saved with a model.
 Levels = dict[str, list[str] | None]
@@ -33,6 +32,8 @@ class TableRules:
     duplicates: str = "error"
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
+    weight: str | None = None
 
     def __post_init__(self) -> None:
         if self.duplicates not in ("error", "first", "drop"):
@@ -52,6 +53,8 @@ class Participants:
 
     Attributes:
         ids: for each column in the image pattern, its text for each subject.
+        paths: each subject's file. If that is one stack, ``volumes`` has their places in it.
+        folder: the one below which the pattern was found.
         y: (subjects,) or (subjects, targets); None if the targets were not read.
         covariates: (subjects, encoded covariates), or None.
         classes: the names of the classes, or None for regression.
@@ -68,10 +71,15 @@ class Participants:
     levels: Levels
     dropped: dict[str, list[str]]
     notes: list[str]
+    weights: Tensor | None = None
+    volumes: list[int] | None = None
+    folder: str = ""
 
     def summary(self, most: int = 8) -> list[str]:
         """What the user should know about the table, one line each."""
         lines = [f"{len(self.paths)} subjects used, {sum(map(len, self.dropped.values()))} rows dropped"]
+        others = f" and {len(self.paths) - 1} more" * (self.volumes is None and len(self.paths) > 1)
+        lines.append(f"images: {os.path.abspath(self.paths[0])}{others}")
         for reason, rows in self.dropped.items():
             lines.append(f"dropped {len(rows)} with {reason}: {', '.join(rows[:most])}" + ", ..." * (len(rows) > most))
         lines += [f"{name} has the categories {', '.join(levels)}" for name, levels in self.levels.items() if levels]
@@ -96,35 +104,55 @@ class _Rows:
 
 
 def read_participants(
-    path: str | os.PathLike[str], images: str, rules: TableRules, known: Levels | None = None, labelled: bool = True
+    path: str | os.PathLike[str],
+    images: str,
+    rules: TableRules,
+    known: Levels | None = None,
+    labelled: bool = True,
+    by_person: bool = True,
 ) -> Participants:
-    """Read the subjects that have an image and every value. ``known`` is the encoding of an earlier fit."""
-    fields = list(dict.fromkeys(FIELD.findall(images)))
-    if not fields:
-        raise ValueError(
-            f"the image pattern {images!r} names no column: put one in braces, as in 'images/{{participant_id}}.nii.gz'"
-        )
-    targets, grouping = (list(rules.target) if labelled else [], [rules.group] if rules.group and labelled else [])
-    table = read_table(path, [*fields, *targets, *rules.covariates, *grouping], rules.encoding)
-    for name in (*targets, *rules.covariates, *grouping, *(rules.categorical if known is None else ())):
+    """Read the subjects that have an image and every value. ``known`` is the encoding of an earlier fit.
+
+    With ``by_person``, the groups also keep each person's rows together.
+    """
+    fields, targets = fields_of(images), list(rules.target) if labelled else []
+    extras = {role: name for role, name in (("group", rules.group), ("weight", rules.weight)) if name and labelled}
+    table = read_table(path, [*fields, *targets, *rules.covariates, *extras.values()], rules.encoding, rules.sheet)
+    # A later cohort need not have the columns that served only the fit.
+    extras = {role: name for role, name in extras.items() if known is None or table.has(name)}
+    for name in (*targets, *rules.covariates, *extras.values(), *(rules.categorical if known is None else ())):
         table.column(name)
-    rows, reader = _Rows(table, fields), ColumnReader(table, rules.missing, rules.replace, rules.decimal)
-    rows.keep(
-        {line for line in rows.lines if all(ids[line].casefold() not in MISSING for ids in rows.ids.values())}, "no id"
-    )
-    _resolve_duplicates(rows, table, rules.duplicates)
-    paths = _find_images(rows, table, images)
+    reader = ColumnReader(table, rules.missing, rules.replace, rules.decimal)
+    # A new cohort lies beside its own table, even if the working folder has images of the same names.
+    folders = ["", os.path.dirname(table.path)][:: 1 if known is None else -1]
+    rows = _Rows(table, fields or persons.named_columns(table)[:1])
+    if fields:
+        rows.keep(set.intersection(*(set(reader.cells(name, rows.lines)) for name in fields)), "no id")
+        _resolve_duplicates(rows, table, rules.duplicates)
+        folder, paths = find_images(images, rows.ids, rows.lines, table, folders)
+        rows.keep(paths, "no image")
+    else:
+        folder, stack = find_stack(images, table, folders)
+        paths, rows.ids["volume"] = dict.fromkeys(rows.lines, stack), {n: str(i) for i, n in enumerate(rows.lines)}
 
     levels, values = dict(known or {}), {}
     for name in (*targets, *rules.covariates):
         values[name] = _read_column(reader, name, rows.lines, rules, levels)
         rows.keep(values[name], f"no value for {name}")
-    groups = {name: reader.cells(name, rows.lines) for name in grouping}
-    for name, cells in groups.items():
-        rows.keep(cells, f"no value for {name}")
+    beside: dict[str, Mapping[int, Any]] = {}
+    for role, name in extras.items():
+        cells = reader.cells(name, rows.lines)
+        beside[role] = cells if role == "group" else _weights(reader, name, cells)
+        rows.keep(beside[role], f"no value for {name}")
     if not rows.lines:
         counts = "; ".join(f"{len(gone)} with {reason}" for reason, gone in rows.dropped.items())
         raise ValueError(f"no row of {table.path} is usable: {counts}")
+    groups, weights = (
+        [beside[role][n] for n in rows.lines] if role in beside else None for role in ("group", "weight")
+    )
+    if labelled and by_person:
+        groups = persons.grouped(reader, fields, rows.lines, extras.get("group"), groups)
+
     used = {name: [column[line] for line in rows.lines] for name, column in values.items()}
     for name, categories in levels.items() if known is None else ():
         levels[name] = categories and [level for level in categories if level in used[name]]
@@ -148,19 +176,21 @@ def read_participants(
         y=y,
         covariates=torch.tensor(list(encoded.values()), dtype=torch.float64).T.contiguous() if encoded else None,
         covariate_names=list(encoded),
-        groups=next(([cells[line] for line in rows.lines] for cells in groups.values()), None),
+        groups=groups,
         classes=classes,
         levels=levels,
         dropped=rows.dropped,
         notes=table.notes,
+        weights=None if weights is None else torch.tensor(weights, dtype=torch.float64),
+        volumes=None if fields else [int(rows.ids["volume"][line]) for line in rows.lines],
+        folder=folder,
     )
 
 
 def _resolve_duplicates(rows: _Rows, table: Table, policy: str) -> None:
     by_key = defaultdict(list)
     for line in rows.lines:
-        if table.rows[line] != table.header:
-            by_key[rows.key(line)].append(line)
+        by_key[rows.key(line)].append(line)
     for key, lines in by_key.items():
         if len(lines) > 1 and policy == "error":
             raise ValueError(
@@ -170,23 +200,14 @@ def _resolve_duplicates(rows: _Rows, table: Table, policy: str) -> None:
     rows.keep({lines[0] for lines in by_key.values() if len(lines) == 1 or policy == "first"}, "a duplicate id")
 
 
-def _find_images(rows: _Rows, table: Table, pattern: str) -> Cells:
-    """The images that exist, below the working folder or else below the table's."""
-    pattern = os.path.expanduser(pattern)
-
-    def filled(line: int) -> str:
-        return FIELD.sub(lambda match: rows.ids[match[1]][line], pattern)
-
-    wanted = {line: filled(line) for line in rows.lines}
-    if not wanted:
-        raise ValueError(f"{table.path} has no rows with an id below its header")
-    for folder in ("", os.path.dirname(table.path)):
-        if found := {line: full for line, path in wanted.items() if os.path.isfile(full := os.path.join(folder, path))}:
-            rows.keep(found, "no image")
-            return found
-    raise FileNotFoundError(
-        f"no row of {table.path} has an image; the first would be {next(iter(wanted.values()))}: check --images"
-    )
+def _weights(reader: ColumnReader, name: str, cells: dict[int, str]) -> dict[int, float]:
+    weights = reader.numbers(name, cells)
+    if negative := [line for line, weight in weights.items() if weight < 0]:
+        raise ValueError(
+            f"the weight in column {name!r} is negative on {lines_text(negative)} of {reader.table.path}: "
+            "correct it, or drop those rows with --missing"
+        )
+    return weights
 
 
 def _read_column(
@@ -233,4 +254,8 @@ def _targets(
         return torch.tensor([categories.index(value) for value in values]), categories
     if text_columns := [each for each in columns if levels[each]]:
         raise ValueError(f"several targets must all be numbers, but {text_columns[0]!r} holds categories: fit it alone")
+    if fitting and len(columns) == 1 and len(set(values)) == 2:
+        reader.table.notes.append(
+            f"column {name!r} holds only two numbers, and is fitted by regression: for classes add --categorical {name}"
+        )
     return torch.tensor(list(columns.values()), dtype=torch.float64).T.squeeze(1).contiguous(), None

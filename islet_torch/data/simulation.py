@@ -1,13 +1,14 @@
 """The paper's simulation, as a dataset that regenerates each sample from its seed."""
 
 from collections.abc import Sequence
-from math import sqrt
+from math import prod, sqrt
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from islet_torch.data.images import MOST_VOXELS
 from islet_torch.tucker.algebra import expand
 from islet_torch.tucker.rank import checked_rank
 
@@ -48,6 +49,8 @@ class SimulatedDataset(Dataset[tuple[Tensor, Tensor]]):
             raise ValueError("n_samples, noise_std, seed and first must not be negative")
         if active_rows is not None and active_rows < max(ranks):
             raise ValueError(f"active_rows={active_rows} is too few for rank {ranks}: use at least {max(ranks)}")
+        if prod(shape) > MOST_VOXELS or (correlation and max(shape) ** 2 > MOST_VOXELS):
+            raise ValueError(f"a sample, and the correlation of a mode, may have {MOST_VOXELS:,} entries; got {shape}")
         if not -1 < correlation < 1:
             raise ValueError(f"correlation must lie between -1 and 1; got {correlation}")
         self.shape = tuple(shape)

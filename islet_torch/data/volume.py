@@ -58,6 +58,11 @@ class Scaling:
             return cls(bool(normalize), control_volume or None)  # type: ignore[arg-type]
         return cls(bool(normalize), measure_for(glance()))
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those that give this scaling again, whatever the images."""
+        return {"normalize": self.normalize, "control_volume": self.measure or False}
+
     def __call__(self, x: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """``x`` (samples, *shape) and ``covariates`` (samples, covariates) as a model takes them."""
         if self.measure is not None:

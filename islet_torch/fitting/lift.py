@@ -8,6 +8,7 @@ from torch import Tensor
 from islet_torch.fitting.options import MAX_PASSES
 from islet_torch.fitting.progress import Course, Progress, Task
 from islet_torch.fitting.report import FitReport
+from islet_torch.fitting.uncertainty import NOT_REGULAR
 from islet_torch.passes.requests import Data
 from islet_torch.tucker.algebra import Tucker
 
@@ -51,7 +52,23 @@ def lift(task: Task, progress: Progress, data: Data) -> Fit:
         history=tuple(replace(record, ridge=record.ridge / scale) for record in progress.history),
         notes=tuple(_notes(task, progress)),
     )
+    if task.options.standard_errors:
+        report = _with_errors(report, progress, data)
     return Fit(tucker, bias, weight, report)
+
+
+def _with_errors(report: FitReport, progress: Progress, data: Data) -> FitReport:
+    tangent = progress.course.tangent if isinstance(progress.course, Course) else None
+    if tangent is None:
+        return replace(report, notes=(*report.notes, NOT_REGULAR))
+    entries, bias, covariates = tangent.standard_errors(data.origin)
+    return replace(
+        report,
+        notes=(*report.notes, *tangent.doubts()),
+        standard_errors=entries,
+        bias_standard_errors=bias,
+        covariate_standard_errors=covariates,
+    )
 
 
 def _notes(task: Task, progress: Progress) -> Iterator[str]:

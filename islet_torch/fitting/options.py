@@ -6,6 +6,7 @@ from math import isfinite, prod
 from numbers import Real
 from typing import Any
 
+from islet_torch.fitting.uncertainty import Z_MAP
 from islet_torch.passes.requests import INNER_FOLDS
 from islet_torch.sketching.directions import sketch_size
 from islet_torch.sketching.model import Model
@@ -14,8 +15,10 @@ from islet_torch.solvers.sparse import Sparsity
 from islet_torch.tucker.rank import Rank, checked_rank, is_integer
 
 SKETCHES = ("auto", "importance", "wide")
-START_RANK = 6
-MAX_PASSES = 12
+# Where rank="auto" starts along the paper's directions, and how far that is lowered for few samples or little memory.
+START_RANK, LEAST_START_RANK = 6, 3
+# The passes that "auto" may take, and that may be asked for.
+MAX_PASSES, MOST_PASSES = 12, 1000
 MEMORY_LIMIT = 2**30
 # The first pass keeps one sum of the samples for each scalar column. This bounds them, unless memory_limit is higher.
 PROBE_LIMIT = 2**32
@@ -34,6 +37,11 @@ def _check_amount(name: str, value: Any, *words: str | None) -> None:
 def _check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def _gram_size(model: Model, rank: Rank) -> int:
+    outputs = model.columns.outputs
+    return max(sketch_size(model.shape, rank, outputs) + model.columns.width, outputs * prod(rank))
 
 
 @dataclass(frozen=True)
@@ -56,9 +64,11 @@ class Options:
     standard_errors: bool = False
 
     def __post_init__(self) -> None:
-        if self.passes != "auto" and not (is_integer(self.passes) and int(self.passes) >= 2):
+        if self.passes != "auto" and not (is_integer(self.passes) and 2 <= int(self.passes) <= MOST_PASSES):
             kind = ValueError if isinstance(self.passes, str) or is_integer(self.passes) else TypeError
-            raise kind(f"passes must be 'auto' or an int that is at least 2; got {self.passes!r}")
+            raise kind(
+                f"passes must be 'auto' or an int that is at least 2 and at most {MOST_PASSES}; got {self.passes!r}"
+            )
         _check_amount("ridge", self.ridge, "auto")
         _check_amount("sparse_penalty", self.sparse_penalty, "auto")
         _check_amount("lasso", self.lasso, None, "auto")
@@ -76,6 +86,11 @@ class Options:
             raise ValueError("class_weight is for classifiers: set family='binomial' or 'multinomial'")
         if self.lasso is not None and self.family == "gaussian":
             raise ValueError("lasso is for classifiers and counts: set family='binomial', 'multinomial' or 'poisson'")
+        if self.standard_errors and (self.family != "gaussian" or self.sketch == "wide" or self.sparse_modes):
+            raise ValueError(
+                "standard_errors hold only for least squares along the paper's directions, without sparse_modes: "
+                f"remove the option, and {Z_MAP}"
+            )
         asking = {
             "ridge=0": self.ridge == 0,
             "lasso": self.lasso is not None,
@@ -110,7 +125,8 @@ class Options:
         if model.rank is not None:
             return model.rank
         if self.max_rank is None:
-            return model.capped(START_RANK)
+            ranks = [model.capped(rank) for rank in range(START_RANK, LEAST_START_RANK - 1, -1)]
+            return next((rank for rank in ranks if 8 * _gram_size(model, rank) ** 2 <= self.memory_limit), ranks[-1])
         return checked_rank(self.max_rank, model.shape, model.columns.outputs, "max_rank")
 
     def needs_shadows(self, model: Model) -> bool:
@@ -156,7 +172,7 @@ class Options:
 
     def _check_memory(self, model: Model) -> None:
         rank, outputs = self.start_rank(model), model.columns.outputs
-        size = max(sketch_size(model.shape, rank, outputs) + model.columns.width, outputs * prod(rank))
+        size = _gram_size(model, rank)
         if self.sketch == "wide" and self.passes == 2:
             size = prod(model.rank or ()) + model.columns.width
         if 8 * size**2 > self.memory_limit:

@@ -12,6 +12,7 @@ from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
 from islet_torch.fitting.step import Step
 from islet_torch.fitting.survey import WideBasis
+from islet_torch.fitting.uncertainty import Tangent
 from islet_torch.passes.requests import Data, Groups, Partition
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
@@ -106,6 +107,7 @@ class Course:
         steps: those that led from ``best`` to the estimates, of which a ``share`` was taken.
         rival: the wide answer that the course set out from, after its held-out deviance.
         white: whether the first pass found the data uncorrelated.
+        tangent: the last step on a regular design, if standard errors are wanted.
     """
 
     estimates: tuple[Tucker, ...]
@@ -119,6 +121,7 @@ class Course:
     share: float = 1.0
     rival: tuple[float, Answer] | None = None
     white: bool = False
+    tangent: Tangent | None = None
 
 
 @dataclass(frozen=True)

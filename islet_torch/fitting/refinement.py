@@ -12,6 +12,7 @@ from islet_torch.fitting.panel import MIN_FOLD, Panel, Verdict
 from islet_torch.fitting.progress import Answer, Course, Progress, Task
 from islet_torch.fitting.report import PassRecord
 from islet_torch.fitting.step import Cross, Design, Step
+from islet_torch.fitting.uncertainty import Tangent
 from islet_torch.sketching.probe import Probe
 from islet_torch.solvers.sparse import papers_estimate, rows_above_noise, selected_subspace
 
@@ -176,7 +177,9 @@ def _step(now: Pass, move: Move, body: Verdict, residual: Probe | None, checkabl
             answer = Answer(lifted, step.solution, name)
     # A body regression with spare rank cannot be the answer to fall back on.
     best = (body, answer) if now.regular and not exact else course.best
-    course = replace(course, ranks=ranks, best=best, steps=steps, share=1.0)
+    wanted = options.standard_errors and now.regular and bool(ranks.found)
+    tangent = Tangent(panel.main.moments, step.solution, last and exact, step.is_distinct) if wanted else None
+    course = replace(course, ranks=ranks, best=best, steps=steps, share=1.0, tangent=tangent)
     return Move(course, answer, move.finished or converged)
 
 

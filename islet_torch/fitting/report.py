@@ -1,7 +1,9 @@
 """What a fit tells its caller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import isnan
+
+from torch import Tensor
 
 ANSWERS = {
     "wide": "the regression on the wide sketch, reduced to the rank",
@@ -50,6 +52,8 @@ class FitReport:
         class_weights: the weight of each class in a classifier's loss.
         history: one record for each pass.
         notes: whatever deserves the user's attention.
+        standard_errors: shaped like the layer's ``coefficient()``, if they were asked for and can be given. Then
+            ``bias_standard_errors`` and ``covariate_standard_errors`` are shaped like those parameters.
     """
 
     n_samples: int
@@ -62,6 +66,9 @@ class FitReport:
     class_weights: tuple[float, ...]
     history: tuple[PassRecord, ...]
     notes: tuple[str, ...] = ()
+    standard_errors: Tensor | None = field(default=None, repr=False, compare=False)
+    bias_standard_errors: Tensor | None = field(default=None, repr=False, compare=False)
+    covariate_standard_errors: Tensor | None = field(default=None, repr=False, compare=False)
 
     @property
     def passes(self) -> int:

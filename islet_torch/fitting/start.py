@@ -6,7 +6,7 @@ from math import sqrt
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.options import START_RANK, Options
+from islet_torch.fitting.options import LEAST_START_RANK, Options
 from islet_torch.fitting.panel import MIN_FOLD
 from islet_torch.fitting.progress import Course, Task
 from islet_torch.fitting.rank_search import RankSearch
@@ -22,8 +22,6 @@ from islet_torch.tucker.hooi import hooi, hosvd_factor
 from islet_torch.tucker.rank import Rank, degrees_of_freedom
 from islet_torch.tucker.stat_svd import stat_svd
 
-# The default starting rank of rank="auto" is not lowered below this.
-LEAST_START_RANK = 3
 # Whitening amplifies the noise in weak directions, which ruins the probe of a weak signal. The
 # least shrinkage is taken whose held-out correlation is within this share of the best.
 SHRINKAGES = (0.01, 0.1, 0.5, 0.9, 1.0)
@@ -94,7 +92,7 @@ def starting_rank(model: Model, options: Options, count: float | None) -> Rank:
     if model.rank is not None or options.max_rank is not None or count is None:
         return options.start_rank(model)
     outputs = model.columns.outputs
-    for rank in map(model.capped, range(START_RANK, LEAST_START_RANK - 1, -1)):
+    for rank in map(model.capped, range(max(*options.start_rank(model), LEAST_START_RANK), LEAST_START_RANK - 1, -1)):
         # A sparse mode's rows are still unknown; only a few of them will need coefficients.
         sizes = [min(p, 2 * rank[mode]) if mode in options.sparse_modes else p for mode, p in enumerate(model.shape)]
         if 2 * degrees_of_freedom(sizes, rank, outputs) <= count * outputs:

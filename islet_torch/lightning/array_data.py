@@ -1,20 +1,25 @@
 """A data module for arrays in .npz and .npy files."""
 
 import os
+import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
 from islet_torch.data.images import Array
-from islet_torch.data.loading import default_batch_size, index_loader
+from islet_torch.data.loading import as_batch, default_batch_size, index_loader
 from islet_torch.data.splits import strata_of
-from islet_torch.lightning.data_module import BaseDataModule, Form, Split, digest
+from islet_torch.data.volume import GLANCE, Scaling
+from islet_torch.lightning.data_module import PARTS, SCALING, BaseDataModule, Form, Split, digest, followed
 from islet_torch.passes.batches import as_tensor
+from islet_torch.study.design import MOST_CLASSES
 
 
 class ArrayDataModule(BaseDataModule):
@@ -32,33 +37,65 @@ class ArrayDataModule(BaseDataModule):
         seed: int = 0,
         batch_size: int | None = None,
         num_workers: int = 0,
+        weight: str | None = None,
+        normalize: bool = False,
+        control_volume: bool | Literal["cube root", "total"] = False,
     ) -> None:
         """Name the arrays.
 
         Args:
             path: an .npz file. Without one, x, y and covariates are the paths of .npy files.
             x: the samples. In any of the names, {split} stands for train, val or test, for data that comes split.
-            y: the responses or class numbers. Predictions do not need them.
+            y: the responses, or labels of any values. Predictions do not need them.
             covariates: the scalar covariates, if any.
             validation_fraction: the share of samples for validation, if the data does not come split.
             test_fraction: the share of samples for the test.
             seed: decides the split.
             batch_size: samples in a batch; by default what fits in 32 MB, up to 64.
             num_workers: DataLoader processes.
+            weight: the samples' weights, if any.
+            normalize: scale each sample to unit norm.
+            control_volume: add each sample's total (for masks, its cube root) as the last covariate.
         """
         super().__init__(batch_size, num_workers)
         self._path = None if path is None else os.fspath(path)
-        self._names = [os.fspath(name) for name in (x, y, covariates) if name is not None]
+        given = {"x": x, "y": y, "covariates": covariates, "weight": weight}
+        self._names = {role: os.fspath(name) for role, name in given.items() if name is not None}
+        self._asked = {"normalize": normalize, "control_volume": control_volume}
         self._split = Split(validation_fraction, test_fraction, seed)
         self._loaded: dict[str, Array] = {}
 
     @property
     def form(self) -> Form:
-        x, y, *covariates = self._arrays("train")
+        arrays = self._arrays("train")
+        x, y, classes = arrays["x"], arrays["y"], self._distinct_labels()
+        width = (arrays["covariates"][0].size if "covariates" in arrays else 0) + bool(self._scaling(x).measure)
         several = y.ndim > 1 and y.shape[1] > 1
-        labels = not several and bool(np.all((y >= 0) & (y == np.floor(y.astype(float)))))
-        width = sum(each[0].size for each in covariates)
-        return Form(x.shape[1:], width, y.shape[1] if several else None, int(y.max()) + 1 if labels else None)
+        return Form(x.shape[1:], width, y.shape[1] if several else None, None if classes is None else len(classes))
+
+    def _distinct_labels(self) -> list[Any] | None:
+        """Those of all parts, if y can be labels."""
+        found = [self._arrays("train")["y"]]
+        for part in PARTS[1:]:
+            with suppress(ValueError, FileNotFoundError):
+                found.append(self._array(self._names["y"].replace("{split}", part)))
+        labels = np.unique(np.concatenate([y.ravel() for y in found]))
+        whole = labels.dtype.kind in "US" or np.all(labels == np.floor(labels.astype(float)))
+        if not whole or found[0][0].size > 1 or len(labels) > MOST_CLASSES:
+            return None
+        return list(labels.astype(str if labels.dtype.kind in "US" else int).tolist())
+
+    def _labels(self) -> list[Any] | None:
+        """The values of y that the class numbers stand for. For a regressor y stays as it is."""
+        if known := self._model_encoding:
+            return known.get("labels")
+        module, labels = self.trainer and self.trainer.lightning_module, self._distinct_labels()
+        classes = getattr(module, "hparams", {}).get("n_classes")
+        return labels if labels and (len(labels) == classes or isinstance(labels[0], str)) else None
+
+    def _scaling(self, x: Array) -> Scaling:
+        asked = followed(self._asked, self._model_encoding, SCALING)
+        return Scaling.of(asked["normalize"], asked["control_volume"], lambda: as_tensor(x[:GLANCE], "x"))
 
     def _array(self, name: str) -> Array:
         if name not in self._loaded:
@@ -74,36 +111,55 @@ class ArrayDataModule(BaseDataModule):
             self._loaded[name] = content[name] if self._path else content
         return self._loaded[name]
 
-    def _arrays(self, part: str) -> list[Array]:
-        names = [name.replace("{split}", "test" if part == "predict" else part) for name in self._names]
-        x = self._array(names[0])
-        y = np.zeros(len(x)) if part == "predict" else self._array(names[1])
-        arrays = [x, y, *map(self._array, names[2:])]
-        for name, array in zip(names, arrays, strict=True):
-            if len(array) != len(x):
-                raise ValueError(f"{names[0]} has {len(x)} samples but {name} has {len(array)}: the lengths must match")
-            if array is not x and not as_tensor(array, name).isfinite().all():
-                raise ValueError(f"{name} has NaN or infinity: remove or fill those samples")
+    def _arrays(self, part: str) -> dict[str, Array]:
+        wanted = ("x", "covariates") if part == "predict" else self._names
+        split = "test" if part == "predict" else part
+        names = {role: name.replace("{split}", split) for role, name in self._names.items() if role in wanted}
+        arrays = {role: self._array(name) for role, name in names.items()}
+        for role, array in arrays.items():
+            if len(array) != len(arrays["x"]):
+                raise ValueError(
+                    f"{names['x']} has {len(arrays['x'])} samples but {names[role]} has {len(array)}: "
+                    "the lengths must match"
+                )
+            if role != "x" and array.dtype.kind not in "US" and not as_tensor(array, names[role]).isfinite().all():
+                raise ValueError(f"{names[role]} has NaN or infinity: remove or fill those samples")
         return arrays
 
     def _loader(self, part: str, **options: Any) -> DataLoader[Any]:
         arrays = self._arrays(part)
-        indices, y = list(range(len(arrays[0]))), arrays[1]
-        if part != "predict" and "{split}" not in self._names[0]:
-            strata = strata_of(y, classes=len(np.unique(y)) <= len(y) // 10)
-            indices = self._indices(part, self._split, digest(y.tolist()), strata, None)
-        return index_loader(
-            partial(_rows, arrays), indices, self.batch_size or default_batch_size(arrays[0][:1].nbytes), **options
-        )
+        x, y = arrays["x"], arrays.get("y")
+        indices = list(range(len(x)))
+        if y is not None and "{split}" not in self._names["x"]:
+            strata = strata_of(y, classes=y.dtype.kind in "US" or len(np.unique(y)) <= len(y) // 10)
+            indices = self._indices(part, self._split, _identity(arrays), strata, None)
+        if y is not None and (labels := self._labels()):
+            y = y.astype(str) if y.dtype.kind == "S" else y
+            if unknown := set(y.ravel().tolist()) - set(labels):
+                raise ValueError(
+                    f"y holds {unknown.pop()!r}, but the model's classes are {labels}: remove or recode it"
+                )
+            arrays["y"] = np.searchsorted(labels, y)
+        size = self.batch_size or default_batch_size(x[:1].nbytes)
+        return index_loader(partial(_rows, arrays, self._scaling(x)), indices, size, **options)
 
     def _settings(self) -> dict[str, Any]:
-        names = self._names if self._path else [os.path.abspath(name) for name in self._names]
+        names = {role: name if self._path else os.path.abspath(name) for role, name in self._names.items()}
+        arrays, labels = self._arrays("train"), self._labels()
         arguments = {
             "path": self._path and os.path.abspath(self._path),
-            **dict(zip(("x", "y", "covariates"), names, strict=False)),
+            **names,
+            **self._scaling(arrays["x"]).arguments,
         }
-        return {"arguments": arguments | asdict(self._split), "samples": digest(self._arrays("train")[1].tolist())}
+        classes = {"labels": labels, "classes": list(map(str, labels))} if labels else {}
+        return {"arguments": arguments | asdict(self._split), **_identity(arrays), **classes}
 
 
-def _rows(arrays: Sequence[Array], indices: Sequence[int]) -> tuple[Tensor, ...]:
-    return tuple(as_tensor(array[list(indices)], "an array") for array in arrays)
+def _identity(arrays: dict[str, Array]) -> dict[str, str]:
+    return {"samples": digest(arrays["y"].tolist()), "content": digest(zlib.crc32(arrays["x"][:GLANCE].tobytes()))}
+
+
+def _rows(arrays: dict[str, Array], scaling: Scaling, indices: Sequence[int]) -> tuple[Tensor, ...]:
+    own = {role: as_tensor(array[list(indices)], role) for role, array in arrays.items()}
+    x, covariates = scaling(own["x"], own.get("covariates"))
+    return as_batch(x, own.get("y", torch.zeros(len(x))), covariates, own.get("weight"))

@@ -14,6 +14,8 @@ from torch.utils.data import DataLoader
 from islet_torch.data.splits import Indices, assign
 
 PARTS = ("train", "val", "test")
+MOST_WORKERS = 1024
+SCALING = {"normalize": False, "control_volume": False}
 
 
 @dataclass(frozen=True)
@@ -52,12 +54,24 @@ def digest(values: Any) -> str:
     return sha256(repr(values).encode()).hexdigest()
 
 
+def followed(own: dict[str, Any], known: dict[str, Any] | None, unset: dict[str, Any]) -> dict[str, Any]:
+    """Take from a fitted model the settings that give its parameters their meaning, and refuse a contradiction."""
+    fitted = {name: known["arguments"].get(name, value) for name, value in unset.items()} if known else {}
+    for name, value in fitted.items():
+        if own[name] not in (unset[name], value, bool(value)):
+            raise ValueError(
+                f"the model was fitted with {name}={value}, but the data has {own[name]}: leave {name} out"
+            )
+    return own | fitted
+
+
 class BaseDataModule(LightningDataModule, ABC):
     def __init__(self, batch_size: int | None, num_workers: int) -> None:
         super().__init__()
-        if (batch_size is not None and batch_size < 1) or num_workers < 0:
+        if (batch_size is not None and batch_size < 1) or not 0 <= num_workers <= MOST_WORKERS:
             raise ValueError(
-                f"batch_size must be positive and num_workers not negative; got {batch_size} and {num_workers}"
+                f"batch_size must be positive and num_workers from 0 to {MOST_WORKERS}; "
+                f" got {batch_size} and {num_workers}"
             )
         self.batch_size, self.num_workers = batch_size, num_workers
 
@@ -101,13 +115,13 @@ class BaseDataModule(LightningDataModule, ABC):
     def predict_dataloader(self) -> DataLoader[Any]:
         return self._loader("predict", num_workers=self.num_workers)
 
-    def _indices(self, part: str, split: Split, samples: str, strata: Indices, groups: Any) -> list[int]:
-        """The samples in one part.
+    def _indices(self, part: str, split: Split, identity: dict[str, Any], strata: Indices, groups: Any) -> list[int]:
+        """The samples in one part. ``identity`` has the entries of the encoding that tell data sets apart.
 
         A fitted model's own samples are split as they were for its fit. Others are all evaluated.
         """
         known, fitting = self._model_encoding, self.trainer is None or self.trainer.state.fn == "fit"
-        if known and known["samples"] == samples:
+        if known and all(known.get(name, value) == value for name, value in identity.items()):
             split = Split(**{name: known["arguments"][name] for name in asdict(split)})
         elif known and not fitting:
             rank_zero_warn(f"these are not the samples that were split for the fit, so all {len(strata)} are evaluated")

@@ -1,6 +1,7 @@
 """Training on from a fit without wrecking it."""
 
 from collections.abc import Sequence
+from math import isfinite
 from typing import Any
 
 import torch
@@ -29,6 +30,7 @@ def calibrate(
     entry by about its rate, in the direction of the gradient's sign, and the output is linear in
     each parameter, so one batch shows the effect.
     """
+    finite = all(each.grad is None or bool(each.grad.isfinite().all()) for each in layer.parameters())
     for group, (name, parameter) in zip(groups, layer.named_parameters(), strict=True):
         signs = torch.ones_like(parameter) if parameter.grad is None else parameter.grad.sign()
         others = {
@@ -37,7 +39,8 @@ def calibrate(
         with torch.autocast(x.device.type, enabled=False):
             effect = functional_call(layer, others | {name: signs}, (x, covariates))
         size = float(strategy.reduce(effect.float().abs().mean(), reduce_op="mean"))
-        group["unit"] = 1 / size if size > 0 else 0.0
+        # A loss scaler's first steps may overflow. The next batch is then asked.
+        group["unit"] = (1 / size if size > 0 else 0.0) if isfinite(size) and finite else None
 
 
 def _additive(name: str) -> bool:

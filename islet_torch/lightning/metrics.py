@@ -1,31 +1,56 @@
-"""R² that holds for responses in any units."""
+"""An epoch's scores, over the samples of all processes."""
+
+from collections import Counter
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-from torchmetrics import Metric
-from torchmetrics.utilities import dim_zero_cat
+from torch import Tensor, nn
+
+from islet_torch.passes.alarms import Alarms
+from islet_torch.passes.sources import unpadded_length
+from islet_torch.passes.team import Team
+from islet_torch.solvers.families import expected, has_classes
+from islet_torch.study.metrics import measure
+
+# Modules that were pickled whole in format 1 name this class, and then drop it.
+R2 = nn.Module
 
 
-class R2(Metric):
-    """The mean R² of the responses.
+class Scored(NamedTuple):
+    """``outputs`` and ``targets`` (samples, outputs); ``losses`` and ``weights`` (samples,)."""
 
-    ``torchmetrics.R2Score`` sums raw squares in float32 and treats sums below 1e-4 as zero, so it is
-    wrong for responses with a large offset or small units.
-    """
+    outputs: Tensor
+    targets: Tensor
+    losses: Tensor
+    weights: Tensor
 
-    errors: list[Tensor]
-    targets: list[Tensor]
-    higher_is_better = True
+
+class Epoch:
+    """What one stage has seen so far. torchmetrics has no weighted scores, and its R² fails under an offset."""
 
     def __init__(self) -> None:
-        super().__init__()
-        self.add_state("errors", [], dist_reduce_fx="cat")
-        self.add_state("targets", [], dist_reduce_fx="cat")
+        self.alarms, self.seen = Alarms(), Counter[int]()
+        self._parts: list[Scored] = []
 
-    def update(self, predictions: Tensor, targets: Tensor) -> None:
-        self.errors.append(predictions - targets)
-        self.targets.append(targets)
+    def add(self, scored: Scored, loaders: Any, index: int) -> None:
+        # A DistributedSampler ends a short shard with a repeat, which must not count again.
+        several = isinstance(loaders, list | tuple) and index < len(loaders)
+        limit = unpadded_length(loaders[index] if several else loaders)
+        own = slice(None if limit is None else max(0, limit - self.seen[index]))
+        self._parts.append(Scored(*(each[own].detach().clone() for each in scored)))
+        self.seen[index] += len(scored.outputs)
 
-    def compute(self) -> Tensor:
-        errors, targets = (dim_zero_cat(each).cpu().to(torch.float64) for each in (self.errors, self.targets))
-        return (1 - errors.square().mean(0) / targets.var(0, correction=0)).mean().float().to(self.device)
+    def scores(self, family: str, team: Team) -> dict[str, float]:
+        def own() -> list[Tensor]:
+            self.alarms.raise_any()
+            return [torch.cat(each).cpu().double() for each in zip(*self._parts, strict=True)]
+
+        if not (shares := [each for each in team.gather(own) if each]):
+            return {}
+        outputs, targets, losses, weights = map(torch.cat, zip(*shares, strict=True))
+        if not weights.sum() > 0:
+            raise ValueError("every sample_weight is zero, so there is no score: give some sample a positive weight")
+        measured = measure(expected(outputs, family), targets, family, weights[None])
+        # One sample has no R² or AUC.
+        names = () if len(outputs) < 2 else ("auc", "accuracy") if has_classes(family) else ("r2",)
+        return {"loss": float(weights @ losses / weights.sum())} | {name: float(measured[name]) for name in names}

@@ -1,22 +1,26 @@
 """A data module for a participants table and a folder of images."""
 
 import os
+import zlib
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, Literal
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 from torch.utils.data import DataLoader
 
 from islet_torch.data.images import Grid
 from islet_torch.data.nifti import NiftiDataset
 from islet_torch.data.participants import Participants, TableRules, read_participants
 from islet_torch.data.splits import strata_of
-from islet_torch.lightning.data_module import BaseDataModule, Form, Split, digest
+from islet_torch.data.volume import GLANCE
+from islet_torch.lightning.data_module import SCALING, BaseDataModule, Form, Split, digest, followed
 
 Value = str | int | float
+# What a fitted model decides for later tables, each with the value that means "not given".
+FOLLOWED: dict[str, Any] = {"target": [], "positive": [], "covariates": [], "downsample": 1, **SCALING}
 
 
 def _texts(values: Value | Sequence[Value] | None) -> list[str]:
@@ -25,6 +29,9 @@ def _texts(values: Value | Sequence[Value] | None) -> list[str]:
 
 class TableDataModule(BaseDataModule):
     """One image for each row of a table. With a fitted model, it reads new tables as the first was read."""
+
+    # Set by the command line if the image pattern comes from a checkpoint, and the table does not.
+    inherited = False
 
     def __init__(
         self,
@@ -48,12 +55,17 @@ class TableDataModule(BaseDataModule):
         seed: int = 0,
         batch_size: int | None = None,
         num_workers: int = 0,
+        sheet: str | None = None,
+        weight: str | None = None,
+        normalize: bool = False,
+        control_volume: bool | Literal["cube root", "total"] = False,
     ) -> None:
         """Name the table, the images and the columns.
 
         Args:
-            table: a CSV, TSV or xlsx file.
-            images: each row's image, with column names in braces: masks/{participant_id}.nii.gz.
+            table: a text table or a workbook.
+            images: each row's image, with column names in braces: masks/{participant_id}.nii.gz. Or one
+                4-D image or .npy stack, with a volume for each row.
             target: the column to predict, or several numeric ones. Text means classes.
             positive: the target's values that form the positive class.
             covariates: columns to use beside the image. Text is encoded as indicators.
@@ -71,10 +83,15 @@ class TableDataModule(BaseDataModule):
             seed: decides the split.
             batch_size: images in a batch; by default what fits in 32 MB.
             num_workers: DataLoader processes. With none, threads decode the images.
+            sheet: the workbook's sheet; by default the first visible one that has the columns.
+            weight: a column of sample weights.
+            normalize: scale each image to unit norm.
+            control_volume: add each image's total (for masks, its cube root) as the last covariate.
         """
         super().__init__(batch_size, num_workers)
         self._files = {"table": os.fspath(table), "images": os.fspath(images)}
         self._voxels: dict[str, Any] = {"mask": mask and os.path.abspath(mask), "downsample": downsample}
+        self._voxels |= {"normalize": normalize, "control_volume": control_volume}
         swaps = {str(old): str(new) for old, new in (replace or {}).items()}
         self._rules = TableRules(
             _texts(target),
@@ -87,6 +104,8 @@ class TableDataModule(BaseDataModule):
             duplicates,
             decimal,
             encoding,
+            sheet,
+            weight,
         )
         self._split = Split(validation_fraction, test_fraction, seed)
         self._loaded: dict[tuple[bool, str], tuple[Participants, NiftiDataset]] = {}
@@ -107,7 +126,7 @@ class TableDataModule(BaseDataModule):
         outputs = y.shape[1] if y is not None and y.ndim > 1 else None
         return Form(
             self.dataset.shape,
-            len(subjects.covariate_names),
+            len(subjects.covariate_names) + bool(self.dataset.scaling.measure),
             outputs,
             len(subjects.classes) if subjects.classes else None,
         )
@@ -126,46 +145,87 @@ class TableDataModule(BaseDataModule):
         return self._loaded[key]
 
     def _read(self, labelled: bool, known: dict[str, Any] | None) -> tuple[Participants, NiftiDataset]:
-        levels = grid = None
+        settings, levels, grid = followed(asdict(self._rules) | self._voxels, known, FOLLOWED), None, None
         if known:
-            self._follow(known["arguments"])
-            levels = known["levels"]
-            grid = Grid(tuple(known["shape"]), np.array(known["affine"]), "the images that the model was fitted on")
+            source, levels = "the images that the model was fitted on", known["levels"]
+            grid = Grid(tuple(known["shape"]), np.array(known["affine"]), source, spatial=known.get("spatial", True))
+            settings["mask"] = settings["mask"] or known["arguments"]["mask"]
+        self._voxels = {name: settings.pop(name) for name in self._voxels}
+        self._rules = TableRules(**settings)
         if labelled and not self._rules.target:
             raise ValueError("target is missing: name the column to predict")
-        subjects = read_participants(self._files["table"], self._files["images"], self._rules, levels, labelled)
+        # A model that knows no "content" was split by the given groups alone, and its test must stay the same.
+        by_person = known is None or "content" in known
+        subjects = read_participants(
+            self._files["table"], self._files["images"], self._rules, levels, labelled, by_person
+        )
+        if known:
+            self._check_cohort(subjects, known)
         rank_zero_info("\n".join(subjects.summary()))
-        y = torch.zeros(len(subjects.paths)) if subjects.y is None else subjects.y
-        return subjects, NiftiDataset(subjects.paths, y, subjects.covariates, grid=grid, **self._voxels)
+        images = NiftiDataset(
+            subjects.paths if subjects.volumes is None else subjects.paths[0],
+            torch.zeros(len(subjects.paths)) if subjects.y is None else subjects.y,
+            subjects.covariates,
+            grid=grid,
+            volumes=subjects.volumes,
+            sample_weight=subjects.weights,
+            **self._voxels,
+        )
+        images.groups = subjects.groups
+        return subjects, images
 
-    def _follow(self, fitted: dict[str, Any]) -> None:
-        """Take from the model whatever gives its parameters their meaning, and refuse a contradiction."""
-        own = asdict(self._rules) | self._voxels
-        for name, unset in (("target", []), ("positive", []), ("covariates", []), ("downsample", 1)):
-            if own[name] not in (unset, fitted[name]):
-                raise ValueError(
-                    f"the model was fitted with {name}={fitted[name]}, but the data has {own[name]}: leave {name} out"
-                )
-        self._rules = replace(self._rules, **{name: fitted[name] for name in ("target", "positive", "covariates")})
-        self._voxels = {"mask": own["mask"] or fitted["mask"], "downsample": fitted["downsample"]}
+    def _check_cohort(self, subjects: Participants, known: dict[str, Any]) -> None:
+        """Another cohort often has the same ids, and the saved pattern would then find the training images."""
+        table, files = self._files["table"], set(known.get("files", ()))
+        if os.path.realpath(table) == os.path.realpath(known.get("table", known["arguments"]["table"])):
+            return
+        seen = sum(_stamp(path) in files for path in subjects.paths)
+        seen = seen if files else len(subjects.paths) * (known["samples"] == _identity(subjects)["samples"])
+        home = os.path.dirname(os.path.realpath(table))
+        beside = os.path.realpath(subjects.folder) == home and not os.path.isabs(self._files["images"])
+        if self.inherited and seen and (subjects.volumes is not None or not beside):
+            raise ValueError(
+                f"the checkpoint's pattern {self._files['images']} leads from {table} to images that the model was "
+                f"fitted on, such as {os.path.abspath(subjects.paths[0])}: name this table's own with --images"
+            )
+        if seen and files:
+            rank_zero_warn(f"{seen} of the {len(subjects.paths)} images of {table} were among those of the fit")
 
     def _loader(self, part: str, **options: Any) -> DataLoader[Any]:
         subjects, images = self._load(labelled=part != "predict")
         indices = None
         if part != "predict":
             strata = strata_of(subjects.y, subjects.classes is not None)
-            indices = self._indices(part, self._split, digest(list(subjects.ids.values())), strata, subjects.groups)
+            indices = self._indices(part, self._split, _identity(subjects), strata, subjects.groups)
         return images.loader(self.batch_size, indices=indices, **options)
 
     def _settings(self) -> dict[str, Any]:
         return self._describe(*self._load())
 
     def _describe(self, subjects: Participants, images: NiftiDataset) -> dict[str, Any]:
+        voxels = self._voxels | images.scaling.arguments
         return {
-            "arguments": self._files | asdict(self._rules) | self._voxels | asdict(self._split),
-            "samples": digest(list(subjects.ids.values())),
+            "arguments": self._files | asdict(self._rules) | voxels | asdict(self._split),
+            **_identity(subjects),
+            "table": os.path.realpath(self._files["table"]),
+            "files": sorted({_stamp(path) for path in subjects.paths}),
             "levels": subjects.levels,
             "classes": subjects.classes,
             "shape": list(images.grid.shape),
             "affine": images.grid.affine.tolist(),
+            "spatial": images.grid.spatial,
         }
+
+
+def _identity(subjects: Participants) -> dict[str, str]:
+    """The ids, and the beginnings of the first files: a copy of a cohort is the same cohort."""
+    sums = []
+    for path in list(dict.fromkeys(subjects.paths))[:GLANCE]:
+        with open(path, "rb") as file:
+            sums.append(zlib.crc32(file.read(2**24)))
+    return {"samples": digest(list(subjects.ids.values())), "content": digest(sums)}
+
+
+def _stamp(path: str) -> str:
+    status = os.stat(path)
+    return digest((os.path.realpath(path), status.st_size, status.st_mtime_ns))[:12]

@@ -65,7 +65,7 @@ def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
                 f"every process must fit the same layer with the same options, but process 0 has {settings[0]} "
                 f"and process {index} has {other}. For separate fits pass distributed=False"
             )
-    if team.size > 1 and len(set(team.gather(lambda: _digest(job.backbone)))) > 1:
+    if team.size > 1 and len(set(team.gather(lambda: digest(job.backbone)))) > 1:
         raise ValueError(
             "the backbone's weights differ between the processes, so their features cannot be pooled: build it from "
             "one seed or checkpoint, or wrap the model in DistributedDataParallel before the fit"
@@ -84,13 +84,15 @@ def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
     return result
 
 
-def _digest(backbone: Module | None) -> str:
-    digest = hashlib.blake2b()
-    for tensor in [] if backbone is None else backbone.state_dict().values():
-        if isinstance(tensor, torch.Tensor) and not torch.nn.parameter.is_lazy(tensor):
-            plain = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
-            digest.update(plain.cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
-    return digest.hexdigest()
+def digest(*holders: Module | torch.Tensor | None) -> str:
+    """Identifies the values of some tensors and modules."""
+    hashed = hashlib.blake2b(digest_size=8)
+    for holder in holders:
+        for tensor in holder.state_dict().values() if isinstance(holder, Module) else [holder]:
+            if isinstance(tensor, torch.Tensor) and not torch.nn.parameter.is_lazy(tensor):
+                plain = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
+                hashed.update(plain.cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
+    return hashed.hexdigest()
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from itertools import product
 from math import prod
 from typing import Any, Literal
 
+from islet_torch.data.nifti import NiftiDataset
 from islet_torch.fitting.options import Options
 from islet_torch.layer import ISLETLayer
 from islet_torch.study import baselines
@@ -81,6 +82,9 @@ def cross_validate(
     if permutations != "auto" and not (is_integer(permutations) and 0 <= permutations <= MOST_PERMUTATIONS):
         raise ValueError(f"permutations must be 'auto' or from 0 to {MOST_PERMUTATIONS:,}; got {permutations!r}")
     images = Images(x, normalize, control_volume)
+    if isinstance(x, NiftiDataset):
+        groups = x.groups if groups is None and is_integer(folds) else groups
+        sample_weight = x.sample_weight if sample_weight is None else sample_weight
     design = Design.of(images.count, y, covariates, sample_weight, groups, family, folds, repeats, seed)
     settings, width = _settings(rank, ridge, whiten), design.covariates.shape[1] + bool(images.scaling.measure)
     layers = [ISLETLayer(images.shape, each.rank, n_covariates=width, out_features=design.outputs) for each in settings]

@@ -24,8 +24,9 @@ def main_metric(family: str) -> str:
 
 
 def measure(predictions: Tensor, targets: Tensor, family: str, weights: Tensor) -> dict[str, Tensor]:
-    """Each metric (weightings,) of ``predictions`` and ``targets`` (samples, outputs) under ``weights`` (weightings, samples).
+    """Each metric (weightings,) of ``predictions`` and ``targets`` (samples, outputs).
 
+    ``weights`` is (weightings, samples).
     Several outputs or classes are averaged. A metric that a weighting leaves undefined is NaN.
     """
     shares = weights / weights.sum(1, keepdim=True)

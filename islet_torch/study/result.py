@@ -116,9 +116,8 @@ class CrossValidation:
             claim = (
                 "predict better than" if low > 0 else "predict worse than" if high < 0 else "add nothing clear beyond"
             )
-            sentences.append(
-                f"The images {claim} {titles[model]}: {METRICS[name][0]} {gain:+.3f} (95% interval {low:+.3f} to {high:+.3f})."
-            )
+            interval = f"95% interval {low:+.3f} to {high:+.3f}"
+            sentences.append(f"The images {claim} {titles[model]}: {METRICS[name][0]} {gain:+.3f} ({interval}).")
         return sentences
 
     @cached_property

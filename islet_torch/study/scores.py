@@ -41,7 +41,10 @@ class Scores:
 
     @classmethod
     def of(cls, outputs: Tensor, design: Design, balanced: bool = False) -> "Scores":
-        """Score a model's ``outputs`` (repeats, samples, outputs), before the link. It may have ``balanced`` classes."""
+        """Score a model's ``outputs`` (repeats, samples, outputs), before the link.
+
+        ``balanced`` says that it was fitted with balanced class weights.
+        """
         scored = expected(outputs if balanced else _levelled(outputs, design), design.family)
         weights, targets, measured = design.weights_or_ones, design.targets, []
         for predictions, own in zip(scored, design.folds, strict=True):

@@ -87,7 +87,7 @@ def _fit(tasks: Sequence[Task], stream: Stream, data: Data) -> Fitted:
 
 
 def _within_budget(tasks: Sequence[Task]) -> Iterator[list[Task]]:
-    """Runs of tasks whose sums fit in the budget: a probe for each partition, and each task's Gram matrices and rows."""
+    """Runs of tasks whose sums fit in the budget: each partition's probe, each task's Gram matrices and rows."""
     together, used = list[Task](), 0.0
     for task in tasks:
         model, partition = task.model, task.partition

@@ -1,0 +1,1 @@
+"""A study's result for its readers: the pictures, and the page."""
