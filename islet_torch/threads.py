@@ -1,6 +1,8 @@
 """Runs work that releases the GIL on as many threads as torch is given.
 
-A plain pool is used because Numba's own is not safe across the forks of a DataLoader.
+A plain pool is used because Numba's own is not safe across the forks of a DataLoader. Torch's threads spin
+for milliseconds after each large operation and take the cores from this pool, so the code between two kernels
+copies with NumPy.
 """
 
 import os

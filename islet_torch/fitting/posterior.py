@@ -87,11 +87,16 @@ class Posterior:
     def lowest_good_rank(self, most: Rank) -> Rank:
         """The lowest rank, up to ``most``, that loses next to nothing."""
         ladder = list(dict.fromkeys(feasible_rank(rank, most, self._outputs) for rank in self._reduction.ladder))
+
+        def suffices(rank: Rank) -> bool:
+            bound = sum(self._allowances(rank))
+            return self._reduction.closest(rank, bound)[1] <= bound
+
         # Low ranks are cheap to try, so the search doubles its way up before it halves.
         low, high = 0, 0
-        while high < len(ladder) - 1 and self._excess(ladder[high]) > 1:
+        while high < len(ladder) - 1 and not suffices(ladder[high]):
             low, high = high + 1, min(2 * high + 2, len(ladder) - 1)
-        return ladder[bisect_left(ladder, True, low, high, key=lambda rank: self._excess(rank) <= 1)]
+        return ladder[bisect_left(ladder, True, low, high, key=suffices)]
 
     def reduced(self, rank: Rank) -> Tucker:
         """The closest tensor of this rank, in the raw input's coordinates."""
@@ -159,6 +164,11 @@ class Posterior:
 
     def _excess(self, rank: Rank) -> float:
         """What this rank loses, as a multiple of next to nothing."""
+        noise, slight = self._allowances(rank)
+        return (self._reduce(rank)[1] - noise) / slight
+
+    def _allowances(self, rank: Rank) -> tuple[float, float]:
+        """The distance that is noise at this rank, and the distance beyond it that is next to nothing."""
         # With many samples the unreduced solution has fitted noise, which a true low rank is right to drop.
         spare = (
             2 * self.solution.freedom
@@ -167,4 +177,4 @@ class Posterior:
         )
         noise = spare + 3 * sqrt(2 * spare) if spare > 0 else 0.0
         slight = min(SIGNAL_SHARE * self._reduction.squared_norm, DEVIANCE * self.problem.moments.count * self._outputs)
-        return (self._reduce(rank)[1] - noise) / max(slight, torch.finfo(torch.float64).tiny)
+        return noise, max(slight, torch.finfo(torch.float64).tiny)

@@ -40,7 +40,9 @@ def probe(tasks: Sequence[Task], data: Data, init: Tensor | None, split: bool) -
             request = _whitening_request(task)
             covariances = _covariances(task, request, sums[request], task.groups)
         course = first_course(task, whole, folds, covariances, init, split)
-        white = survey is not None and is_white(_covariances(task, survey.request, sums[survey.request], (0,)))
+        if survey:
+            covariances = _covariances(task, survey.request, sums[survey.request], (0,))
+        white = covariances is not None and is_white(covariances)
         yield task, Progress(replace(course, white=white), whole, history=(record,))
 
 
@@ -71,7 +73,7 @@ def probe_of(task: Task, data: Data, sums: Sequence[Tensor], groups: Groups) -> 
 
 
 def _whitening_request(task: Task) -> SurveyRequest:
-    return SurveyRequest(task.partition, Fibres(task.model.shape, max(task.model.shape)))
+    return SurveyRequest(task.partition, Fibres(task.model.shape, max(task.model.shape), least_along=8))
 
 
 def _covariances(task: Task, request: SurveyRequest, sums: Sequence[Tensor], groups: Groups) -> ModeCovariances:

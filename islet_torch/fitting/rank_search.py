@@ -29,9 +29,11 @@ class RankSearch:
             counts = rank_by_cross(subspace, step.coefficients)
         else:
             counts = rank_above_noise(subspace, step.coefficients, step.precision**-0.5)
-        if not all(counts):
-            return replace(self, found=())
         outputs = subspace.directions.outputs
+        if not all(counts):
+            # Spare directions use up samples, so a weak signal gets one more look at a small rank.
+            smaller = feasible_rank([2] * len(counts), subspace.rank, outputs)
+            return replace(self, sketched=smaller if self.rule == "noise" else self.sketched, found=())
         found = feasible_rank(counts, subspace.rank, outputs)
         settled = self.rule == "cross" or (quiet and found == self.found)
         # While the fit is far from done, its noise level is inflated and hides weak components.

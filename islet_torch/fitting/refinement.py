@@ -167,7 +167,8 @@ def _step(now: Pass, move: Move, body: Verdict, residual: Probe | None, checkabl
     foreseeable = now.regular and ranks.settled and now.number > 2 and now.task.least_squares
     last = gain <= NOISE_SHARE or (foreseeable and step.next_gain(now.design) <= PROMISED_SHARE)
     exact = ranks.found == step.solution.subspace.rank
-    converged = options.passes == "auto" and not panel.held_out and ((last and exact) or not ranks.found)
+    nothing = not ranks.found and ranks.sketched == step.solution.subspace.rank
+    converged = options.passes == "auto" and not panel.held_out and ((last and exact) or nothing)
 
     if not ranks.found:
         answer = Answer.body(panel.fit_nothing().main, "none")

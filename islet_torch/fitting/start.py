@@ -26,6 +26,10 @@ from islet_torch.tucker.stat_svd import stat_svd
 # least shrinkage is taken whose held-out correlation is within this share of the best.
 SHRINKAGES = (0.01, 0.1, 0.5, 0.9, 1.0)
 SHRINKAGE_SLACK = 0.05
+# Below this anisotropy, whitening would add more noise than it removes.
+NOTHING_TO_WHITEN = 0.002
+# The samples for each coefficient at the starting rank of rank="auto". A label says less than a number.
+SAMPLES_FOR_NUMBERS, SAMPLES_FOR_LABELS = 2, 5
 # How far a mode's top eigenvalue may pass the Marchenko-Pastur edge, and still look like white noise.
 WHITE_MARGIN = 1.1
 
@@ -91,11 +95,11 @@ def starting_rank(model: Model, options: Options, count: float | None) -> Rank:
     """The rank of the first sketch. The default for rank="auto" shrinks to suit few samples."""
     if model.rank is not None or options.max_rank is not None or count is None:
         return options.start_rank(model)
-    outputs = model.columns.outputs
+    outputs, needed = model.columns.outputs, SAMPLES_FOR_LABELS if has_classes(options.family) else SAMPLES_FOR_NUMBERS
     for rank in map(model.capped, range(max(*options.start_rank(model), LEAST_START_RANK), LEAST_START_RANK - 1, -1)):
         # A sparse mode's rows are still unknown; only a few of them will need coefficients.
         sizes = [min(p, 2 * rank[mode]) if mode in options.sparse_modes else p for mode, p in enumerate(model.shape)]
-        if 2 * degrees_of_freedom(sizes, rank, outputs) <= count * outputs:
+        if needed * degrees_of_freedom(sizes, rank, outputs) <= count * outputs:
             break
     return rank
 
@@ -115,7 +119,7 @@ def starting_geometry(
     squares = Moments(model.columns, probe.gram).total_squares
     if options.family == "gaussian" and squares.all():
         geometry = geometry.rescaled(squares)
-    if covariances is None:
+    if covariances is None or covariances.anisotropy < NOTHING_TO_WHITEN:
         return geometry
     candidates = [Geometry.whitening(geometry.scales, covariances, each) for each in SHRINKAGES]
     merits = [_merit(each, candidates[0], rank, options, splits) for each in candidates]

@@ -156,10 +156,13 @@ class ISLETModule(LightningModule):
             self.backbone.eval()
         return self
 
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            trainer_settings.check(self.trainer, self.layer, self._trains)
+
     def on_fit_start(self) -> None:
         """Run the passes, unless they have been run. This is the first hook that knows of a restored checkpoint."""
         trainer = self.trainer
-        trainer_settings.check(trainer, self.layer, self._trains)
         trainer_settings.spare_flags(trainer)
         self._epochs.clear()
         if self._trial or not self._is_fitted():

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import ceil
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,6 +15,9 @@ from islet_torch.sketching.covariances import ModeCovariances
 from islet_torch.sketching.moments import GRAM_ROWS, Rows, symmetric
 from islet_torch.sketching.probe import WeightedSums
 from islet_torch.sketching.sketcher import Sketcher
+
+if TYPE_CHECKING:
+    from islet_torch.sketching.kernels.grams import FibreKernel, GramKernel
 
 # Fibres are copied out this many values at a time, so that they stay in the cache.
 FIBRE_VALUES = 2**19
@@ -60,23 +64,40 @@ class SurveyAccumulator:
             for (fibres, length), size in zip(sizes, layout.shape, strict=True)
         ]
         self._step = max(1, FIBRE_VALUES // max(sums[1][0].numel() for sums in self._sums))
+        self._kernel: FibreKernel | None = None
         self._look, self._seen = max(LOOK_SAMPLES, ceil(LOOK_FIBRES / min(fibres for fibres, _ in sizes))), 0
 
     def add(self, batch: Batch, groups: Tensor) -> Tensor:
         weights = _membership(groups, len(self._weight), batch.weights.device) * batch.weights[:, None]
-        first, needless = 0, self._request.needless
+        first, needless, layout = 0, self._request.needless, self._request.layout
+        # The kernel reads no 16-bit floats, and pools no runs.
+        fused = batch.fused and max(layout.runs) == 1 and batch.x.dtype not in (torch.float16, torch.bfloat16)
         while first < len(weights) and not self.done:
-            count = min(self._step, len(weights) - first, self._look - self._seen if self._seen < self._look else 2**62)
-            self._add(batch.x[first : first + count], weights[first : first + count], batch.weighted)
+            count = min(len(weights) - first, self._look - self._seen if self._seen < self._look else 2**62)
+            own = slice(first, first + (count := count if fused else min(count, self._step)))
+            self._weight += weights[own].sum(0)
+            if fused:
+                self._fused().add(batch.x[own], groups[own], batch.weights[own])
+            else:
+                self._add(batch.x[own], weights[own], batch.weighted)
             first, self._seen = first + count, self._seen + count
-            if self._seen == self._look and needless is not None and self._sums[0][2].isfinite().all():
+            if self._seen == self._look and needless is not None and self._finite():
                 sums = [each.sum(0) * (self._seen / self._weight.sum().cpu()) for each in self.result()]
                 self.done = needless(ModeCovariances.of(self._request.layout, sums, self._model.columns.bias))
-        return torch.stack([sums[2].sum() for sums in self._sums]).isfinite().all()
+        return self._finite()
+
+    def _finite(self) -> Tensor:
+        finite = torch.stack([sums[2].sum() for sums in self._sums]).isfinite().all()
+        return finite if self._kernel is None else finite & self._kernel.is_finite()
+
+    def _fused(self) -> "FibreKernel":
+        from islet_torch.sketching.kernels.grams import FibreKernel
+
+        self._kernel = self._kernel or FibreKernel(self._request.layout, len(self._weight))
+        return self._kernel
 
     def _add(self, x: Tensor, weights: Tensor, weighted: bool) -> None:
         layout = self._request.layout
-        self._weight += weights.sum(0)
         for mode, (gram, total, squares) in enumerate(self._sums):
             fibres = layout.chosen(x, mode).to(self._like, copy=True)
             # Squares of very small or large units leave the range of float32.
@@ -99,6 +120,11 @@ class SurveyAccumulator:
                 squares[group].addcmul_(summed, unit.square())
 
     def result(self) -> list[Tensor]:
+        for slot in self._kernel.take() if self._kernel else ():
+            for (gram, total, squares), (upper, own) in zip(self._sums, slot, strict=True):
+                gram += symmetric(upper)
+                total += own
+                squares += upper.diagonal(dim1=1, dim2=2).sum(1)
         return [self._weight.cpu(), *(each.cpu() for sums in self._sums for each in sums)]
 
 
@@ -121,6 +147,7 @@ class SketchAccumulator:
         )
         self._groups, self._positions, self._keys = torch.zeros(3, GRAM_ROWS, dtype=torch.long, device=device)
         self._count = 0
+        self._kernel: GramKernel | None = None
         self._kept: list[tuple[Rows, Tensor, Tensor]] | None = [] if request.keep_rows else None
         self._core = None if request.residual_core is None else request.residual_core.flatten(1).T.to(device)
         self._residuals = None if self._core is None else ProbeAccumulator(stream, origin, 1)
@@ -138,6 +165,10 @@ class SketchAccumulator:
             self._residuals.add(
                 replace(batch, scalars=scalars), self._first[groups.to(scalars.device, non_blocking=scalars.is_cuda)]
             )
+        if batch.fused and self._kernel is None:
+            from islet_torch.sketching.kernels.grams import GramKernel
+
+            self._kernel = GramKernel(len(self._grams[0]), self._rough)
         waiting = self._waiting
         pairs = [(waiting.scalars, batch.scalars), (waiting.weights, batch.weights), (self._groups, groups)]
         pairs += [(self._positions, batch.positions), *([] if batch.keys is None else [(self._keys, batch.keys)])]
@@ -149,7 +180,11 @@ class SketchAccumulator:
         done = 0
         while count := min(len(pairs[0][1]) - done, GRAM_ROWS - self._count):
             for buffer, values in pairs:
-                buffer[self._count : self._count + count].copy_(values[done : done + count], buffer.is_cuda)
+                target, source = buffer[self._count : self._count + count], values[done : done + count]
+                if self._kernel is None:
+                    target.copy_(source, buffer.is_cuda)
+                else:
+                    target.numpy()[:] = source.numpy()
             done, self._count = done + count, self._count + count
             if self._count == GRAM_ROWS:
                 self._flush()
@@ -159,12 +194,15 @@ class SketchAccumulator:
         rows = self._waiting[filled]
         for gram, chosen in zip(self._grams, self._chosen, strict=True):
             members = rows if chosen.all() else rows[chosen[self._groups[filled].cpu()].nonzero()[:, 0]]
-            members.add_upper_gram(gram, self._rough)
+            if self._kernel is None:
+                members.add_upper_gram(gram)
+            else:
+                self._kernel(members, gram)
         if self._tally is not None:
             self._tally.add(rows)
         if self._kept is not None:
             *parts, positions, keys = (
-                each.to("cpu", copy=True)
+                torch.from_numpy(each.cpu().numpy().copy())
                 for each in (*vars(rows).values(), self._positions[filled], self._keys[filled])
             )
             self._kept.append((Rows(*parts), positions, keys))

@@ -10,8 +10,8 @@ from torch import Tensor
 
 # A sample of up to this many entries gives all its fibres.
 WHOLE = 2**12
-# A larger one keeps at least this many along each other mode, and this many in all.
-LEAST_ALONG, LEAST_IN_ALL = 12, 64
+# A larger one keeps at least this many.
+LEAST_IN_ALL = 64
 MAX_STRIDE = 8
 
 
@@ -19,11 +19,13 @@ MAX_STRIDE = 8
 class Fibres:
     """Which fibres are taken. It depends on the shape alone, so no order or batch size can change it.
 
-    A mode with more than ``longest`` entries is summed over runs of neighbours.
+    A mode with more than ``longest`` entries is summed over runs of neighbours. Each keeps at least
+    ``least_along`` of its places for the fibres of the other modes.
     """
 
     shape: tuple[int, ...]
     longest: int
+    least_along: int = 12
 
     @cached_property
     def runs(self) -> list[int]:
@@ -31,13 +33,20 @@ class Fibres:
 
     @cached_property
     def _steps(self) -> list[slice]:
-        least = max(LEAST_ALONG, round(LEAST_IN_ALL ** (1 / (len(self.shape) - 1))))
+        least = max(self.least_along, round(LEAST_IN_ALL ** (1 / (len(self.shape) - 1))))
         strides = [max(1, min(MAX_STRIDE, size // least)) if prod(self.shape) > WHOLE else 1 for size in self.shape]
         return [slice((size - 1) % stride // 2, None, stride) for size, stride in zip(self.shape, strides, strict=True)]
 
     def chosen(self, x: Tensor, mode: int) -> Tensor:
         """A view of the chosen fibres of ``x`` (samples, *shape)."""
         return x[(slice(None), *(slice(None) if k == mode else step for k, step in enumerate(self._steps)))]
+
+    def offsets(self, strides: Sequence[int], mode: int) -> Tensor:
+        """Where each chosen fibre begins within a sample that has these strides."""
+        offsets = torch.zeros(1, dtype=torch.long)
+        for k, (size, step, stride) in enumerate(zip(self.shape, self._steps, strides, strict=True)):
+            offsets = offsets if k == mode else (offsets[:, None] + torch.arange(size)[step] * stride).flatten()
+        return offsets
 
     def pooled(self, fibres: Tensor, mode: int) -> Tensor:
         """``fibres`` (..., size of the mode) in the orthonormal basis of the runs."""

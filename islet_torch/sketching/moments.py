@@ -50,23 +50,13 @@ class Rows:
     def __len__(self) -> int:
         return len(self.weights)
 
-    def add_upper_gram(self, gram: Tensor, rough: int = 0) -> None:
-        """Add the weighted Gram matrix of these rows on and above the diagonal.
-
-        The last ``rough`` columns meet each other in the sketches' own precision, about their mean.
-        """
-        width, exact, roots = self.scalars.shape[1], len(gram) - rough, self.weights.sqrt()[:, None]
-        rows = gram.new_empty(len(self), len(gram))
-        rows[:, :width], rows[:, width:] = self.scalars, self.sketches
-        _add_upper(gram[:exact], rows.mul_(roots))
-        if rough and len(self):
-            total = self.weights.sum().clamp(min=torch.finfo(gram.dtype).tiny)
-            mean = roots[:, 0] @ rows[:, exact:] / total
-            centred = rows[:, exact:].addcmul_(roots, mean, value=-1)
-            unit = centred[:, 0].norm().clamp(min=torch.finfo(gram.dtype).tiny)
-            product = self.sketches.new_zeros(rough, rough)
-            _add_upper(product, centred.div_(unit).to(product))
-            gram[exact:, exact:].addcmul_(product, unit.square()).addr_(mean, total * mean)
+    def add_upper_gram(self, gram: Tensor) -> None:
+        """Add the weighted Gram matrix on and above the diagonal, in bands: torch has no symmetric product."""
+        rows, band = gram.new_empty(len(self), len(gram)), max(GRAM_BAND, len(gram) // 8)
+        rows[:, : self.scalars.shape[1]], rows[:, self.scalars.shape[1] :] = self.scalars, self.sketches
+        rows *= self.weights.sqrt()[:, None]
+        for first in range(0, len(gram), band):
+            gram[first : first + band, first:].addmm_(rows[:, first : first + band].T, rows[:, first:])
 
     def gram(self) -> Tensor:
         size = self.scalars.shape[1] + self.sketches.shape[1]
@@ -76,16 +66,8 @@ class Rows:
         return symmetric(gram)
 
 
-def _add_upper(gram: Tensor, rows: Tensor) -> None:
-    """Add the leading rows of ``rows.T @ rows`` on and above the diagonal, in bands: torch has no symmetric product."""
-    band = max(GRAM_BAND, len(gram) // 8)
-    for first in range(0, len(gram), band):
-        part = gram[first : first + band, first:]
-        part.addmm_(rows[:, first : first + len(part)].T, rows[:, first:])
-
-
 def symmetric(upper: Tensor) -> Tensor:
-    return upper.triu().add_(upper.triu(1).T)
+    return upper.triu().add_(upper.triu(1).mT)
 
 
 def side_basis(gram: Tensor, bias: bool) -> Tensor:

@@ -7,6 +7,7 @@ from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -74,4 +75,6 @@ class Sketcher:
             x, arms = plan.contract((x if rows is None else x[rows]).to(self._like))
         body = restore_modes(x.reshape(len(x), *plan.rank), order)
         parts = [body, *(arms[order.index(mode)] for mode in range(len(order)))]
+        if fused:
+            return torch.from_numpy(np.concatenate([part.numpy().reshape(len(x), -1) for part in parts], axis=1))
         return torch.cat([part.flatten(1) for part in parts], dim=1)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
+from math import inf, prod
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from islet_torch.tucker.rank import Rank, feasible_rank
 MAX_SWEEPS = 30
 # Sweeps end when one gains less than this share of the distance that is left.
 TOLERANCE = 0.01
+# All later sweeps together are taken to gain at most this many times what the last one did.
+PROMISE = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,11 @@ class Reduction:
             ranks.append(feasible_rank(rank, shape, outputs))
         return list(dict.fromkeys(ranks))
 
-    def closest(self, rank: Rank, sweeps: int = MAX_SWEEPS) -> tuple[Tucker, float]:
-        """The approximation, with orthonormal factors, and its squared distance: alternating least squares."""
+    def closest(self, rank: Rank, bound: float | None = None) -> tuple[Tucker, float]:
+        """The approximation, with orthonormal factors, and its squared distance: alternating least squares.
+
+        With a ``bound``, the search ends as soon as it is plain on which side of that the distance will lie.
+        """
         factors = [
             torch.linalg.qr(left_vectors(unfold(self._balanced, mode), r) / scale[:, None]).Q
             for mode, (r, scale) in enumerate(zip(rank, self._scales, strict=True))
@@ -50,7 +55,10 @@ class Reduction:
         if rank == self.ladder[-1]:
             return Tucker(project(self.tensor, factors), factors), 0.0
         core, distance = self._core(factors, _on_both_sides(self._folded, factors))
-        for _ in range(sweeps):
+        before = inf
+        for _ in range(MAX_SWEEPS):
+            if bound is not None and not 0 < distance - bound < PROMISE * (before - distance):
+                break
             before = distance
             for mode in (mode for mode, factor in enumerate(factors) if factor.shape[1] < len(factor)):
                 metric = _on_both_sides(self._folded, [None if k == mode else f for k, f in enumerate(factors)])
@@ -92,7 +100,10 @@ class Reduction:
         pull = unfold(project(self._pull, factors, skip=mode), mode) @ rows
         rows = rows.reshape(len(core), -1, rank)
         metric = metric[0].movedim((mode, order + mode), (0, order)).reshape(size, rows.shape[1], size, rows.shape[1])
-        normal = torch.einsum("oqa,oiqjb->iajb", rows, torch.einsum("iqjs,osb->oiqjb", metric, rows))
+        if 4 * len(core) > rank:
+            normal = torch.einsum("iqjs,qasb->iajb", metric, torch.einsum("oqa,osb->qasb", rows, rows))
+        else:
+            normal = torch.einsum("oqa,oiqjb->iajb", rows, torch.einsum("iqjs,osb->oiqjb", metric, rows))
         return left_vectors(_solve(normal.reshape(size * rank, -1), pull.reshape(1, -1)).reshape(size, rank), rank)
 
 

@@ -13,10 +13,10 @@ from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tile
 from islet_torch.sketching.kernels.vectors import BFLOAT16, FLOAT16, PLAIN
 from islet_torch.threads import available, run_all
 
-# The widest block whose accumulators fit in 32 vector registers.
-MAX_WIDTH = 4
+# The widest block. Beyond it, registers spill so much that a second sweep is quicker.
+MAX_WIDTH = 5
 # Columns at a time: the tiles of the factor and of the result stay in the core's own cache.
-TILE = 4096
+TILE = 16384
 # Values for one item of a thread's work: long enough to hide the cost of the Python call.
 ITEM_VALUES = 2**22
 # Below this many values, waking another thread costs more than it saves.
@@ -25,7 +25,7 @@ MIN_SHARE = 2**17
 Encoding = tuple[int, ...]
 
 
-def _flat(x: Tensor) -> tuple[Array, Array, Encoding]:
+def flat_view(x: Tensor) -> tuple[Array, Array, Encoding]:
     """The memory under ``x`` (samples, ...), whose samples are contiguous, where each starts, and its encoding."""
     flat = x.as_strided(((len(x) - 1) * x.stride(0) + prod(x.shape[1:]),), (1,))
     encoding = {torch.float16: FLOAT16, torch.bfloat16: BFLOAT16}.get(x.dtype, PLAIN)
@@ -112,7 +112,7 @@ def contract_modes(x: Tensor, rows: Tensor | None, modes: Sequence[Contraction])
 
     A thread takes a few samples through every mode, so the intermediate results stay in its cache.
     """
-    flat, starts, stored = _flat(x)
+    flat, starts, stored = flat_view(x)
     starts = starts if rows is None else starts[rows.numpy()]
     count, size, last = len(starts), prod(x.shape[1:]), modes[-1]
     *arms, body = (np.empty((count, each.rows, each.width), last.left.dtype) for each in modes)
@@ -140,7 +140,7 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
 
     Shapes: totals (width, entries), x (samples, *shape), weights (samples, width).
     """
-    flat, starts, encoding = _flat(x)
+    flat, starts, encoding = flat_view(x)
     chosen, entries = rows.numpy(), totals.shape[1]
     origin, row_starts, height = np.zeros(1, np.int64), starts[None, chosen], ceil(len(chosen) / ROWS) * ROWS
     # The weights go through in blocks of MAX_WIDTH, and then what is left over in one more.
@@ -165,6 +165,6 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
 
     values = len(chosen) * entries
     threads = _threads(values)
-    tiles = _tiles(entries, min(TILE, ceil(entries / threads)))
+    tiles = _tiles(entries, min(8 * TILE // min(len(totals), MAX_WIDTH), ceil(entries / threads)))
     run_all(work, _split(tiles, max(threads, values // (4 * ITEM_VALUES))))
     return all(finite)

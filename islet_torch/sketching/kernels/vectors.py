@@ -92,4 +92,5 @@ class Vectors:
         address = self.builder.bitcast(self.builder.gep(pointer, [index]), cgutils.voidptr_t)
         signature = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32])
         function = cgutils.get_or_insert_function(self.builder.module, signature, "llvm.prefetch.p0")
-        self.builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
+        # Into the second-level cache: the first is too small for rows this far ahead.
+        self.builder.call(function, [address, INT32(0), INT32(2), INT32(1)])
