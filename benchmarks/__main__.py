@@ -7,11 +7,22 @@ from pathlib import Path
 from benchmarks.harness import Run
 
 PAPER = ("splitting", "peers", "growth", "sparse", "matrix", "unknown_rank", "approximate")
-NAMES = ("speed", "peers", "scale", "accuracy", "real_data", *(f"paper.{name}" for name in PAPER))
+NAMES = (
+    "speed",
+    "peers",
+    "scale",
+    "accuracy",
+    "real_data",
+    "files",
+    "classifiers",
+    "inference",
+    "large",
+    *(f"paper.{name}" for name in PAPER),
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}, or paper (default: all)")
-parser.add_argument("--data", type=Path, help="a folder that holds soop/ and adrenal/ (docs/mri.md)")
+parser.add_argument("--data", type=Path, help="a folder that holds soop/, adrenal/ and haxby/ (docs/mri.md)")
 parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
 given = parser.parse_args()
 if unknown := set(given.names) - {*NAMES, "paper"}:

@@ -1,156 +1,128 @@
-"""Scores on real data, and the cost of a fit from NIfTI files. The MRI sets need ``--data``."""
+"""Scores on real data, beside baselines that are run on the same folds. The MRI sets need ``--data``."""
 
-import contextlib
-import logging
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
 import torch
+from scipy import sparse
 from sklearn.datasets import load_digits
-from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_score
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
-from tensorly.datasets import load_indian_pines
+from sklearn.linear_model import LogisticRegression, RidgeClassifierCV, RidgeCV
+from sklearn.metrics import accuracy_score, r2_score, roc_auc_score
+from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_predict
 from threadpoolctl import threadpool_limits
-from torch.utils.data import DataLoader
 
-from benchmarks.harness import Run, isolated, peak_bytes, time_ratio, timed
-from islet_torch import ISLETLayer
-from islet_torch.lightning import TableDataModule
+from benchmarks import datasets
+from benchmarks.harness import Run
 from islet_torch.sklearn import ISLETClassifier
 from islet_torch.study import cross_validate
 
-IMAGES = "masks/bwsr{participant_id}_lesion.nii.gz"
-RANKIN: dict[str, Any] = {"target": "gs_rankin_6isdeath", "positive": [3, 4, 5, 6], "covariates": ["age", "sex"]}
-VARIANTS: list[dict[str, Any]] = [
-    {},
-    {"passes": "auto"},
-    {"whiten": True},
-    {"sparse_modes": (0, 1, 2)},
-    {"rank": "auto"},
-]
+VARIANTS: list[dict[str, Any]] = [{"sketch": "importance"}, {"passes": "auto"}, {"whiten": True}, {"normalize": True}]
+SCORES = {"r2": r2_score, "auc": roc_auc_score, "accuracy": accuracy_score}
 
 
-def five_fold(x: Any, y: Any, covariates: Any = None, **options: Any) -> float:
-    """The pooled score with sample i held out in fold i mod 5."""
-    result = cross_validate(x, y, covariates, folds=np.arange(len(y)) % 5, **options)
-    metrics = result.scores[result.best].metrics
-    return metrics.get("auc", metrics.get("r2", 0.0))
+def components(x: Any) -> Any:
+    """Every voxel, rotated into as many columns as there are samples and scaled. No L2 penalty can tell."""
+    if sparse.issparse(x):
+        gram = (x @ x.T).toarray().astype(float)
+    else:
+        flat = torch.as_tensor(x).flatten(1).double()
+        gram = (flat @ flat.T if len(flat) < flat.shape[1] else flat.T @ flat).numpy()
+    values, vectors = np.linalg.eigh(gram)
+    rotated = vectors * values.clip(0) ** 0.5 if len(gram) == x.shape[0] else flat.numpy() @ vectors
+    return rotated / rotated.var(0).sum() ** 0.5
 
 
-def pine_patches(count: int = 2500) -> tuple[Any, Any]:
-    """Labelled 5 × 5 patches of the Indian Pines scene (Baumgardner et al. 2015), every fourth band."""
-    data = load_indian_pines()
-    scene, labels = np.asarray(data.tensor, np.float32)[..., ::4], np.asarray(data.ticks[0])[2:-2, 2:-2]
-    patches = np.lib.stride_tricks.sliding_window_view((scene - scene.mean((0, 1))) / scene.std((0, 1)), (5, 5), (0, 1))
-    usable = (labels > 0) & (np.bincount(labels.ravel())[labels] >= 400)
-    chosen = np.random.default_rng(0).permutation(usable.sum())[:count]
-    return patches[usable][chosen], labels[usable][chosen]
+def peer(family: str, metric: str) -> Any:
+    """Ridge with its penalty by leave-one-out, or L2 logistic regression with its penalty by cross-validation."""
+    if family == "gaussian":
+        return (RidgeClassifierCV if metric == "accuracy" else RidgeCV)(np.logspace(-4, 3, 29))
+    return GridSearchCV(LogisticRegression(max_iter=1000), {"C": np.logspace(-1, 3, 5)}, scoring="neg_log_loss", cv=3)
 
 
-def multi_class() -> Iterator[Sequence[Any]]:
-    digits = load_digits()
-    for name, (x, y), rank in (
-        ("digits", (digits.images, digits.target), 6),
-        ("Indian Pines", pine_patches(), (20, 2, 2)),
-    ):
-        folds = PredefinedSplit(np.arange(len(y)) % 5)
-        search = GridSearchCV(LogisticRegression(max_iter=2000), {"C": [0.01, 0.1, 1]}, cv=3)
-        baseline = make_pipeline(FunctionTransformer(lambda each: each.reshape(len(each), -1)), search)
-        ours = cross_val_score(ISLETClassifier(rank), x, y, cv=folds)
-        # NumPy's and SciPy's thread pools would fight over the cores.
-        with threadpool_limits(1, "blas"):
-            theirs = cross_val_score(baseline, x, y, cv=folds)
-        yield name, rank, float(ours.mean()), float(theirs.mean())
+def peer_score(x: Any, y: Any, covariates: Any, folds: Any, family: str, metric: str) -> float:
+    features, y = components(x), np.asarray(y)
+    if covariates is not None:
+        features = np.hstack([features, (covariates - covariates.mean(0)) / covariates.std(0)])
+    method = "decision_function" if family == "binomial" else "predict"
+    # NumPy's and SciPy's thread pools would fight over the cores.
+    with threadpool_limits(1, "blas"):
+        predicted = cross_val_predict(peer(family, metric), features, y, cv=PredefinedSplit(folds), method=method)
+    return float(SCORES[metric](y, predicted))
 
 
-def coarse_soop(folder: Path, **task: Any) -> tuple[Any, Any, Any]:
-    """The lesion voxels in each whole block of 6³, with the targets and covariates."""
-    data = TableDataModule(str(folder / "soop/participants.tsv"), IMAGES, downsample=6, **task)
-    means = torch.cat([batch[0] for batch in data.dataset.loader()])
-    return (216 * means[:, :-1, :-1, :-1]).round().byte(), data.participants.y, data.participants.covariates
+def scores(x: Any, y: Any, covariates: Any, folds: Any, metric: str, **options: Any) -> list[float]:
+    """Ours, and that of the volume baseline."""
+    result = cross_validate(x, y, covariates, folds=folds, **options)
+    if metric == "auc":
+        return [roc_auc_score(y, each.predictions[0]) for each in (result.headline, result.volume_baseline)]
+    return [each.metrics[metric] for each in (result.headline, result.volume_baseline)]
 
 
-def arrays(folder: Path) -> Iterator[Sequence[Any]]:
-    adrenal = np.load(folder / "adrenal/adrenalmnist3d_64.npz")
-    glands, labels = adrenal["train_images"], adrenal["train_labels"][:, 0]
-    tasks = {
-        "SOOP 6 mm, NIHSS, R²": partial(five_fold, *coarse_soop(folder, target="nihss")),
-        "SOOP 6 mm, Rankin ≥ 3, AUC": partial(five_fold, *coarse_soop(folder, **RANKIN), family="binomial"),
-        "Adrenal 64³, training set, AUC": partial(five_fold, glands, labels, family="binomial"),
-    }
-    for name, task in tasks.items():
-        yield name, *(task(**options) for options in VARIANTS)
-
-
-def official_adrenal(folder: Path) -> float:
-    adrenal, layer = (
-        np.load(folder / "adrenal/adrenalmnist3d_64.npz"),
-        ISLETLayer((64, 64, 64), 4).requires_grad_(False),
+def row(name: str, x: Any, y: Any, covariates: Any, family: str, metric: str, **options: Any) -> Sequence[Any]:
+    """Unless folds are given, sample i is held out in fold i mod 5."""
+    folds, rank, voxels = options.pop("folds", np.arange(len(y)) % 5), options.pop("rank", 3), options.pop("voxels", x)
+    (fixed, volume), (auto, _) = (
+        scores(x, y, covariates, folds, metric, family=family, rank=each, **options) for each in (rank, "auto")
     )
-    layer.fit(adrenal["train_images"], adrenal["train_labels"], family="binomial")
-    return float(roc_auc_score(adrenal["test_labels"], layer(torch.tensor(adrenal["test_images"]))))
+    ridge = peer_score(voxels, y, covariates, folds, "gaussian", metric)
+    logistic = "" if family == "gaussian" else peer_score(voxels, y, covariates, folds, family, metric)
+    return name, metric, rank, fixed, auto, ridge, logistic, volume
 
 
-def command(*words: str) -> float:
-    return timed(subprocess.run, [sys.executable, "-m", "islet_torch", *words], check=True, capture_output=True)[0]
-
-
-def _study_peak(words: list[str]) -> int:
-    from islet_torch.cli import main
-
-    with contextlib.redirect_stdout(None):
-        main(words)
-    return peak_bytes()
-
-
-def full_size(folder: Path) -> Iterator[Sequence[Any]]:
-    table = str(folder.resolve() / "soop/participants.tsv")
-    nihss, rankin = TableDataModule(table, IMAGES, "nihss"), TableDataModule(table, IMAGES, **RANKIN)
-    subjects, images = rankin.participants, rankin.dataset
-    yield "NIHSS, R²", five_fold(nihss.dataset, nihss.participants.y)
-    yield "Rankin ≥ 3, AUC", five_fold(images, subjects.y, subjects.covariates, family="binomial")
-
-    def plain_loop() -> None:
-        for path in nihss.participants.paths:
-            nibabel.load(path).get_fdata()
-
-    layer = ISLETLayer(images.shape, 3)
-    for name, loader in (
-        ("its own loader", nihss.dataset.loader()),
-        ("a plain DataLoader", DataLoader(nihss.dataset, 4)),
+def mri(folder: Path) -> Iterator[Sequence[Any]]:
+    for name, task, family, metric in (
+        ("NIHSS", {"target": "nihss"}, "gaussian", "r2"),
+        ("Rankin ≥ 3", datasets.RANKIN, "binomial", "auc"),
     ):
-        yield f"a fit through {name}, over a loop of get_fdata", time_ratio(partial(layer.fit, loader), plain_loop, 1)
+        yield row(f"SOOP {name}, 6 mm", *datasets.coarse_soop(folder, **task), family, metric)
+        data = datasets.soop(folder, **task)
+        images, subjects = data.dataset, data.participants
+        rows = (batch[0].permute(0, 3, 2, 1).flatten(1).numpy() for batch in images.loader())
+        voxels = sparse.vstack([sparse.csr_matrix(each != 0, dtype=np.float32) for each in rows])
+        yield row(f"SOOP {name}, full size", images, subjects.y, subjects.covariates, family, metric, voxels=voxels)
+        unit = sparse.diags(1 / np.sqrt(np.asarray(voxels.sum(1)).ravel().clip(1))) @ voxels
+        options = {"voxels": unit, "normalize": True, "control_volume": True}
+        yield row("… normalised, with volume", images, subjects.y, subjects.covariates, family, metric, **options)
+    yield row("Adrenal 32³, least squares", *datasets.adrenal(folder, "train"), None, "gaussian", "auc")
+    x, y, runs = datasets.haxby(folder)
+    yield row("Haxby, eight classes", x, y, None, "multinomial", "accuracy", folds=runs % 4, rank=(6, 6, 1))
 
-    fit = partial(ISLETLayer(images.shape, 3, n_covariates=2).fit, images.loader(), family="binomial")
-    study = partial(cross_validate, images, subjects.y, subjects.covariates, family="binomial")
-    yield "cross_validate over layer.fit", time_ratio(study, fit, 2)
-    with tempfile.TemporaryDirectory() as scratch:
-        cv = ["cv", "--table", table, "--images", IMAGES, "--out", scratch, "--overwrite", "--target", RANKIN["target"]]
-        cv += ["--positive", "3", "4", "5", "6", "--covariates", "age", "sex"]
-        config = str(Path(__file__).parent.parent / "configs/mri_classification.yaml")
-        once = ["fit", "--config", config, "--data.table", table, "--trainer.default_root_dir", scratch]
-        yield "islet cv over islet fit", time_ratio(partial(command, *cv), partial(command, *once), 1)
-        yield "islet cv, peak GB", isolated(_study_peak, cv) / 1e9
+
+def rows(folder: Path | None) -> Iterator[Sequence[Any]]:
+    digits = load_digits()
+    yield row("Digits", digits.images, digits.target, None, "multinomial", "accuracy", rank=6)
+    yield row("Indian Pines", *datasets.pine_patches(), None, "multinomial", "accuracy", rank=(20, 2, 2))
+    yield from mri(folder) if folder else ()
+
+
+def official_adrenal(folder: Path) -> Iterator[Sequence[Any]]:
+    for block in (2, 1):
+        (x, y), (tested, labels) = (datasets.adrenal(folder, part, block) for part in ("train", "test"))
+        ours = [ISLETClassifier(rank).fit(x, y).decision_function(tested) for rank in (3, 4, "auto")]
+        features = components(torch.cat([x, tested]))
+        theirs = peer("binomial", "auc").fit(features[: len(x)], y).decision_function(features[len(x) :])
+        yield f"{64 // block}³", *(float(roc_auc_score(labels, each)) for each in (*ours, theirs))
+
+
+def options(folder: Path) -> Iterator[Sequence[Any]]:
+    for name, (x, y, covariates), family, metric in (
+        ("SOOP NIHSS, 6 mm", datasets.coarse_soop(folder, target="nihss"), "gaussian", "r2"),
+        ("SOOP Rankin ≥ 3, 6 mm", datasets.coarse_soop(folder, **datasets.RANKIN), "binomial", "auc"),
+        ("Adrenal 32³", (*datasets.adrenal(folder, "train"), None), "gaussian", "auc"),
+    ):
+        folds = np.arange(len(y)) % 5
+        yield name, *(scores(x, y, covariates, folds, metric, family=family, **each)[0] for each in VARIANTS)
 
 
 def main(run: Run) -> None:
-    run.table("Five-fold accuracy", ["data", "rank", "ISLET", "L2 logistic on every entry"], multi_class())
+    header = ["data", "score", "rank", "ISLET", "rank auto", "ridge", "L2 logistic", "volume"]
+    run.table("Pooled out-of-fold scores", header, rows(run.data))
     if run.data is None:
         run.say("\nThe MRI sets were skipped: give --data.")
         return
-    # Each table's account of its dropped rows would interrupt the results.
-    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    names = [", ".join(f"{key}={value}" for key, value in options.items()) or "default" for options in VARIANTS]
-    run.table("Five-fold scores at rank 3", ["data", *names], arrays(run.data))
-    run.table("AdrenalMNIST3D at rank 4", ["official test AUC"], [[official_adrenal(run.data)]])
-    run.table("The full-size SOOP files at rank 3", ["measure", "value"], full_size(run.data))
+    header = ["size", "rank 3", "rank 4", "rank auto", "L2 logistic"]
+    run.table("AdrenalMNIST3D, AUC on the official test set", header, official_adrenal(run.data))
+    names = [", ".join(f"{key}={value}" for key, value in each.items()) for each in VARIANTS]
+    run.table("Options at rank 3", ["data", *names], options(run.data))

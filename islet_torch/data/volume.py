@@ -7,11 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from islet_torch.sketching.layout import in_memory_order
+from islet_torch.data.images import Array
+from islet_torch.sketching.layout import in_memory_order, restore_modes
+from islet_torch.threads import run_all
 
 Measure = Literal["cube root", "total"]
 # This many images decide whether a data set consists of masks.
 GLANCE = 8
+# Large masks are handled in stretches of this many values, most of which are zero.
+STRETCH, LARGE = 1024, 2**16
 
 
 def measure_for(images: Tensor) -> Measure:
@@ -31,12 +35,40 @@ def volumes(x: Tensor, measure: Measure) -> Tensor:
     return totals.sign() * totals.abs() ** (1 / 3) if measure == "cube root" else totals
 
 
-def _integer_total(row: "np.ndarray[Any, Any]") -> float:
-    """Widening every value takes far longer than finding the stretches that are not zero."""
-    whole = len(row) // 1024 * 1024
-    stretches = row[:whole].reshape(-1, 1024)
-    used = np.bitwise_or.reduce(stretches.view(np.uint64), axis=1) != 0
-    return float(stretches[used].sum(dtype=np.float64) + row[whole:].sum(dtype=np.float64))
+def _used(row: Array) -> tuple[Array, int]:
+    """Which whole stretches of a row of integers are not zero, and where they end. Widening all would take longer."""
+    whole = len(row) // STRETCH * STRETCH
+    return np.bitwise_or.reduce(row[:whole].reshape(-1, STRETCH).view(np.uint64), axis=1) != 0, whole
+
+
+def _integer_total(row: Array) -> float:
+    used, whole = _used(row)
+    return float(row[:whole].reshape(-1, STRETCH)[used].sum(dtype=np.float64) + row[whole:].sum(dtype=np.float64))
+
+
+def _unit_norm(x: Tensor) -> Tensor:
+    """Each image of ``x`` (samples, *shape) over its norm. A blank one stays blank."""
+    ordered, order = in_memory_order(x)
+    rows = ordered.flatten(1)
+    if rows.is_floating_point() or not rows.is_cpu or rows.shape[1] < LARGE:
+        # Dividing by the largest value first keeps the squares within range.
+        rows = rows.to(torch.float64 if x.dtype == torch.float64 else torch.float32)
+        rows = rows / rows.amax(1, True).maximum(-rows.amin(1, True)).clamp(min=torch.finfo(rows.dtype).tiny)
+        for part in rows.split(max(1, LARGE // rows.shape[1])):
+            part /= part.square().sum(1, True).sqrt().clamp(min=1e-30)
+        return restore_modes(rows.view(ordered.shape), order)
+    # NumPy's zeros take no memory until they are written.
+    result = np.zeros(rows.shape, np.float32)
+
+    def scale(index: int) -> None:
+        row, target = rows[index].numpy(), result[index]
+        used, whole = _used(row)
+        values, rest = row[:whole].reshape(-1, STRETCH)[used].astype(np.float32), row[whole:].astype(np.float32)
+        norm = float(np.square(values).sum() + np.square(rest).sum()) ** 0.5 or 1.0
+        target[:whole].reshape(-1, STRETCH)[used], target[whole:] = values / norm, rest / norm
+
+    run_all(scale, range(len(rows)))
+    return restore_modes(torch.from_numpy(result).view(ordered.shape), order)
 
 
 @dataclass(frozen=True)
@@ -68,12 +100,4 @@ class Scaling:
         if self.measure is not None:
             before = [] if covariates is None else [covariates.reshape(len(x), -1).double()]
             covariates = torch.cat([*before, volumes(x, self.measure)[:, None].to(x.device)], dim=1)
-        if self.normalize:
-            x = x.to(torch.float64 if x.dtype == torch.float64 else torch.float32, copy=True)
-            rows = in_memory_order(x)[0].flatten(1)
-            # Dividing by the largest value first keeps the squares within range.
-            largest = rows.amax(1).maximum(-rows.amin(1)).clamp(min=torch.finfo(x.dtype).tiny)
-            x /= largest.reshape(-1, *[1] * (x.ndim - 1))
-            norms = in_memory_order(x)[0].flatten(1).square().sum(1).sqrt()
-            x /= torch.where(norms > 0, norms, 1).reshape(-1, *[1] * (x.ndim - 1))
-        return x, covariates
+        return _unit_norm(x) if self.normalize else x, covariates

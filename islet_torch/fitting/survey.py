@@ -25,7 +25,10 @@ LONGEST = 1024
 NULL = 1e-6
 # The wide sketch needs this much anisotropy, and this share of the variance.
 LEAST_ANISOTROPY, LEAST_SHARE = 0.35, 0.5
-# The first samples settle the matter if they fall this far short of either.
+# Fine detail can hold most of the variance of a very smooth image, and the paper's directions miss that too.
+# From this anisotropy on, a smaller share will do if it is this many times what they would explain.
+STRONG_ANISOTROPY, SMALLER_SHARE, LEAD = 100, 0.2, 1.5
+# The first samples settle the matter if they fall this far short of these.
 CLEARLY = 0.5
 
 
@@ -101,10 +104,13 @@ def _holds_enough(covariances: ModeCovariances, width: Rank) -> bool:
     """
     aligned = prod(float((v**2).sum() ** 2 / (v.sum() * (v**3).sum())) for v, _ in covariances.eigenpairs)
     share = _share(covariances, width)
+    if covariances.anisotropy >= STRONG_ANISOTROPY and share >= max(SMALLER_SHARE, LEAD * aligned):
+        return True
     return share >= LEAST_SHARE and 1 - share <= 1e-4 + (1 - aligned) ** 2
 
 
 def _clearly_narrow(rank: Rank, covariances: ModeCovariances) -> bool:
     if not covariances.anisotropy >= CLEARLY * LEAST_ANISOTROPY:
         return covariances.anisotropy < CLEARLY * LEAST_ANISOTROPY
-    return _share(covariances, _width(covariances, rank, MOST_SIZE)) < CLEARLY * LEAST_SHARE
+    least = LEAST_SHARE if covariances.anisotropy < CLEARLY * STRONG_ANISOTROPY else SMALLER_SHARE
+    return _share(covariances, _width(covariances, rank, MOST_SIZE)) < CLEARLY * least

@@ -1,6 +1,7 @@
 """Recognising a sample in every pass, order and process."""
 
 from functools import cache
+from math import ceil
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ BITS = 31
 PRIME = 2**BITS - 1
 # A sample is known by its values at this many places, unless fewer than the second number are not zero there.
 PLACES, LEAST_FILLED = 64, 8
+# It is then known by a regular grid of about this many.
+MOST_VALUES = 2**17
 
 
 def _mix(words: Tensor) -> Tensor:
@@ -45,6 +48,8 @@ def fingerprints(x: Tensor, scalars: Tensor) -> Tensor:
     # The zeros of a mask do not tell samples apart, but on a GPU asking which samples are masks would mean waiting.
     sparse = (glimpse != 0).sum(1) < LEAST_FILLED
     if not x.is_cpu or sparse.any():
+        stride = ceil((x[0].numel() / MOST_VALUES) ** (1 / (x.ndim - 1)))
+        x = x[(slice(None), *[slice(None, None, stride)] * (x.ndim - 1))]
         pieces = x.split(max(1, COPY_BYTES // (4 * x[0].numel())))
         keys = torch.where(sparse, torch.cat([_whole(piece) for piece in pieces]), keys)
     return (keys.to(scalars.device) + hashed(scalars)) & PRIME
