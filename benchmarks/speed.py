@@ -6,42 +6,65 @@ from typing import Any
 
 import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
-from benchmarks.harness import Run, error, threads, time_ratio
+from benchmarks.baselines import voxel_ridge
+from benchmarks.harness import Run, error, threads, time_ratio, timed
 from islet_torch import ISLETLayer
 from islet_torch.data import SimulatedDataset
 
-MRI = (121, 145, 121)
-PROBLEMS = [
-    (4000, (50, 50, 50), 3),
-    (512, MRI, 3),
-    (4000, (50, 50, 50), 5),
-    (4000, (20,) * 4, 3),
-    (8000, (200, 200), 2),
-]
+MRI, CUBE = (121, 145, 121), (50, 50, 50)
+ROUNDS = 7
+Row = tuple[str, float, float]
 
 
-def fits() -> Iterator[Sequence[Any]]:
-    for n, shape, rank in PROBLEMS:
-        data = SimulatedDataset(n, shape, rank)
-        x, y = data.tensors()
-        layer, name = ISLETLayer(shape, rank), f"{'×'.join(map(str, shape))}, n = {n}, rank {rank}"
-        variants = {"": partial(layer.fit, x, y)}
-        if rank == 3 and len(shape) == 3:
-            variants[", PyTorch path"] = partial(layer.fit, x, y, backend="torch")
-            size = 1 if shape == MRI else 32
-            variants[f", batches of {size}"] = partial(layer.fit, list(zip(x.split(size), y.split(size), strict=True)))
-        for label, fit in variants.items():
-            yield name + label, time_ratio(fit, x.sum, 3 if label else 9), error(layer.coefficient(), data.coefficient)
-        if shape == (50, 50, 50) and rank == 3:
-            for dtype, scale in ((torch.int16, 1000), (torch.uint8, 25)):
-                stored = (x.mT.contiguous().mul_(scale).add_(128).round_()).to(dtype).mT
-                reads = time_ratio(partial(layer.fit, stored, y), x.sum, 3)
-                yield (
-                    f"{name}, {str(dtype)[6:]}, transposed",
-                    reads,
-                    error(scale * layer.coefficient(), data.coefficient),
-                )
+def measured(name: str, x: Tensor, truth: Tensor, rank: int, *data: Any, **options: Any) -> Row:
+    """The best time of a fit over the best time of a read, and the fit's error."""
+    layer = ISLETLayer(truth.shape, rank)
+    layer.fit(*data, **options)
+    times = [(timed(layer.fit, *data, **options)[0], timed(x.sum)[0]) for _ in range(ROUNDS)]
+    fit, read = map(min, zip(*times, strict=True))
+    return name, fit / read, error(layer.coefficient(), truth)
+
+
+def plain(name: str, count: int, shape: tuple[int, ...], rank: int) -> Row:
+    data = SimulatedDataset(count, shape, rank)
+    x, y = data.tensors()
+    return measured(name, x, data.coefficient, rank, x, y)
+
+
+def variants() -> Iterator[Row]:
+    data = SimulatedDataset(4000, CUBE, 3)
+    (x, y), truth = data.tensors(), data.coefficient
+    yield measured("Default", x, truth, 3, x, y)
+    for name, value in (("passes", "auto"), ("whiten", True), ("backend", "torch")):
+        yield measured(f"{name}={value!r}", x, truth, 3, x, y, **{name: value})
+    batches = list(zip(x.split(4), y.split(4), strict=True))
+    yield measured("Batches of 4", x, truth, 3, batches)
+    yield measured("Batches of 4, each in its own memory", x, truth, 3, [(a.clone(), b) for a, b in batches])
+    yield measured("float16 input", x, truth, 3, x.half(), y)
+    yield measured(
+        "uint8 input, transposed", x, truth / 25, 3, x.mT.contiguous().mul_(25).add_(128).round_().byte().mT, y
+    )
+    labels = torch.bernoulli((3 * y / y.std()).sigmoid(), generator=torch.Generator().manual_seed(0))
+    for passes in (2, "auto"):
+        options = {"family": "binomial", "passes": passes}
+        yield measured(f"family='binomial', passes={passes!r}", x, 3 * truth / y.std(), 3, x, labels, **options)
+
+
+def fits() -> Iterator[Row]:
+    yield from variants()
+    yield plain("Rank 5", 4000, CUBE, 5)
+    yield plain("121 × 145 × 121, n = 512", 512, MRI, 3)
+    yield plain("200², n = 12,000", 12000, (200, 200), 3)
+
+
+def smooth() -> Iterator[Sequence[Any]]:
+    data = SimulatedDataset(512, MRI, 3, correlation=0.97)
+    x, y = data.tensors()
+    _, reads, _ = measured("", x, data.coefficient, 3, x, y)
+    seconds, report = timed(ISLETLayer(MRI, 3).fit, x, y)
+    yield report.answer, reads, timed(voxel_ridge, x, y)[0] / seconds
 
 
 def training() -> Iterator[Sequence[Any]]:
@@ -52,7 +75,9 @@ def training() -> Iterator[Sequence[Any]]:
 
 
 def main(run: Run) -> None:
-    rows = run.table(f"A default fit ({threads()})", ["problem", "reads", "relative error"], fits())
+    title = f"A fit of white 50³, n = 4000, at rank 3, unless stated ({threads()})"
+    rows = run.table(title, ["case", "reads", "relative error"], fits())
+    run.table("512 smooth volumes of 121 × 145 × 121", ["answer", "reads", "times faster than RidgeCV"], smooth())
     run.table("The layer, in reads of the batch", ["batch", "forward", "forward and backward"], training())
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     axes = figure.subplots()

@@ -102,3 +102,14 @@ def python(*arguments, cwd=ROOT):
     done = subprocess.run([sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=280)
     assert done.returncode == 0, done.stderr[-4000:]
     return done.stdout
+
+
+def responses(signal, family):
+    """Responses of a family that follow a signal, and the arguments of a layer for them."""
+    scaled, generator = signal / signal.std(), torch.Generator().manual_seed(2)
+    if family == "multinomial":
+        chances = (2 * scaled[:, None] * torch.tensor([-1.0, 0, 1])).softmax(1)
+        return torch.multinomial(chances, 1, generator=generator)[:, 0], {"out_features": 3}
+    if family == "poisson":
+        return torch.poisson((1 + scaled / 2).exp(), generator), {}
+    return labels_for(signal) if family == "binomial" else signal, {}

@@ -55,6 +55,8 @@ def run_all(strategy, folder):
     (tested,) = runner.test(fixed, loader(X[held_out], labels[held_out], batch_size=3), verbose=False)
     tuned = ISLETRegressor(TRUTH.shape, "auto", max_rank=4, passes="auto", fine_tune=True)
     trainer(callbacks=Save(f"{folder}/tuned.pt"), **options).fit(tuned, loader(X[:601], Y[:601]))
+    (alone,) = runner.validate(fixed, loader(X[:1], labels[:1]), verbose=False)
+    tested |= alone
     if runner.is_global_zero:
         torch.save(tested | {"ranks": [fixed.layer.rank, tuned.layer.rank]}, f"{folder}/after.pt")
 

@@ -4,6 +4,7 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 
 # name: seed, samples, shape, rank, noise, active rows
 DENSE_CASES = {
@@ -67,3 +68,39 @@ def textbook_islet(x, y, rank):
         joint = matricise(body.reshape(rank), k) @ v[k]
         lifted.append((u[k] @ joint + rest[k] @ arms[k].reshape(-1, rank[k])) @ np.linalg.inv(joint))
     return (kron(lifted) @ body).reshape(shape)
+
+
+def dense_wide_ridge(x, y, width, penalty):
+    """Ridge on the projections onto each mode's leading eigenvectors: the coefficient and the intercept."""
+    centred = x - x.mean(0)
+    fibres = [matricise(centred, k + 1) for k in range(len(width))]
+    basis = kron([np.linalg.eigh(each @ each.T)[1][:, -w:] for each, w in zip(fibres, width, strict=True)])
+    sketches = centred.reshape(len(x), -1) @ basis
+    solution = basis @ np.linalg.solve(sketches.T @ sketches + penalty * np.eye(basis.shape[1]), sketches.T @ y)
+    return solution.reshape(x.shape[1:]), y.mean() - x.mean(0).ravel() @ solution
+
+
+def dense_prior(sketches, y, spectrum, powers):
+    """For each power of the spectrum, the best log marginal likelihood and its prior variances, from n × n matrices."""
+    n = len(y) - 1
+    contrasts = np.linalg.svd(np.eye(len(y)) - 1 / len(y))[0][:, :n].T
+    sketches, y = contrasts @ sketches, contrasts @ y
+    for power in powers:
+        values, vectors = np.linalg.eigh(sketches * spectrum**power @ sketches.T)
+        scales = np.logspace(-5, 5, 2000)[:, None] / values.mean()
+        variances = 1 + scales * values
+        left = ((vectors.T @ y) ** 2 / variances).sum(1) / (y @ y)
+        evidence = -(n * np.log(left) + np.log(variances).sum(1)) / 2
+        yield evidence.max(), scales[evidence.argmax()] * spectrum**power
+
+
+def scikit_learn_fit(x, y, weights, family, ridge):
+    """Its coefficients (outputs, entries) on flat rows."""
+    exact, rows = {"tol": 1e-10, "max_iter": 2000}, np.asarray(x, float).reshape(len(x), -1)
+    if family == "gaussian":
+        model = Ridge(ridge)
+    elif family == "poisson":
+        model = PoissonRegressor(alpha=ridge / float(weights.sum()), **exact)
+    else:
+        model = LogisticRegression(C=1 / ridge if ridge else np.inf, **exact)
+    return model.fit(rows, np.asarray(y), np.asarray(weights, float)).coef_.reshape(-1, rows.shape[1])

@@ -104,7 +104,7 @@ def test_bad_data(arguments, options, error, message):
         ({"passes": 2.5}, "at least 2"),
         ({"ridge": -1}, "zero or more"),
         ({"ridge": float("nan")}, "zero or more"),
-        ({"family": "poisson"}, "family must be one of"),
+        ({"family": "gamma"}, "family must be one of"),
         ({"family": "multinomial"}, "out_features"),
         ({"sparse_modes": [3]}, "modes 0 to 2"),
         ({"sparse_modes": 1}, "sequence of modes"),

@@ -63,11 +63,12 @@ def test_cv_writes_a_classifier_that_predicts_new_subjects(study, capsys):
         (["--target", "score", "--rank", "1,1,1", "--whiten", "no", "yes", "--downsample", "2"], "r2", (12, 12, 10)),
         (["--target", "score", "grade"], "r2", (12, 12, 10, 2)),
         (["--target", "grade", "--categorical", "grade", "--class-weight", "balanced"], "auc", (12, 12, 10, 3)),
+        (["--target", "grade", "--family", "poisson", "--sketch", "wide"], "r2", (12, 12, 10)),
         (["--target", "outcome", "--lasso", "--sparse-modes", "0"], "auc", (12, 12, 10)),
     ],
 )
 def test_cv_tasks(study, options, key, shape, capsys):
-    main([*CV, *options, "--repeats", "1", "--folds", "3"])
+    main([*CV, *options, "--repeats", "1", "--folds", "3", "--no-report"])
     metrics = json.loads(Path("results/metrics.json").read_text())
     assert metrics[key] > metrics["baseline"][key] + 0.1
     assert nibabel.load("results/coefficient.nii.gz").shape == shape

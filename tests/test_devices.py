@@ -6,14 +6,16 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
-from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator
-from islet_torch.passes.requests import Origin, Partition, SketchRequest
+from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator, SurveyAccumulator
+from islet_torch.passes.requests import Origin, Partition, SketchRequest, SurveyRequest
 from islet_torch.passes.sources import Source
 from islet_torch.passes.stream import Stream
+from islet_torch.sketching.covariances import Fibres
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.tucker.hooi import hooi
-from tests.helpers import Counted, distance, fitted, problem
+from tests import device_runs
+from tests.helpers import Counted, distance, fitted, problem, start_processes
 
 
 @pytest.mark.parametrize("inner", [1, 4])
@@ -22,13 +24,20 @@ def test_no_batch_makes_the_host_wait_for_the_device(inner):
     x, y, truth = problem()
     model, partition = ISLETLayer(truth.shape, 2).describe(), Partition(inner)
     stream = Stream(Source(Counted(x, y)), model, "gaussian", torch.device("meta"), "auto", None)
-    origin = Origin(x[0], torch.zeros(2).double(), torch.ones(2).double(), ())
+    origin = Origin(x[0], torch.zeros(2).double(), torch.ones(2).double())
     estimate = hooi(truth[None], (2, 2, 2))
     request = SketchRequest(partition, [(0,)], Directions.at(estimate, Geometry(torch.ones(1))), False, estimate.core)
-    accumulators = ProbeAccumulator(stream, origin, inner, whiten=True), SketchAccumulator(request, stream, origin)
+    accumulators = [ProbeAccumulator(stream, origin, inner), SketchAccumulator(request, stream, origin)]
+    accumulators.append(SurveyAccumulator(SurveyRequest(partition, Fibres(model.shape, 99)), stream))
     for batch in islice(stream.batches(origin, with_keys=inner > 1), 3):
         groups = partition.groups(batch.first + torch.arange(len(batch.x)), batch.keys)
         assert all(accumulator.add(batch, groups).is_meta for accumulator in accumulators)
+
+
+def test_an_emulated_device_matches_the_cpu_with_and_without_float64(tmp_path):
+    start_processes(device_runs.run, (tmp_path / "results.pt",), 1)
+    differences = torch.load(tmp_path / "results.pt")
+    assert len(differences) == 24 and not {name: each for name, each in differences.items() if not each < 1e-3}
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -2,6 +2,7 @@
 
 import warnings
 from datetime import timedelta
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,13 +11,16 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from islet_torch import ISLETLayer
-from tests.helpers import blobs, distance, labels_for, problem, start_processes
+from tests import test_weights
+from tests.helpers import blobs, distance, labels_for, problem, responses, start_processes
+from tests.reference import scikit_learn_fit
+from tests.test_weights import FAMILIES, WEIGHTS
 
 pytestmark = pytest.mark.xdist_group("gloo")
 
 X, Y, TRUTH = problem(602, active_rows=4)
 Z = torch.linspace(50, 60, 602)[:, None].sin()
-MASKS, SCORES = blobs(302)
+MASKS, SCORES = blobs(302, (8, 8, 7))
 CLASSES = torch.bucketize(Y, Y.quantile(torch.tensor([0.3, 0.6])))
 
 # name: x, y, the layer's arguments, the fit's options
@@ -32,6 +36,8 @@ OPTIONS = {
     "binomial": (X, labels_for(Y), {}, {"family": "binomial", "class_weight": "balanced", "passes": 3}),
     "lasso": (MASKS, SCORES.median() < SCORES, {}, {"family": "binomial", "lasso": "auto"}),
     "multinomial": (X, CLASSES, {"out_features": 3}, {"family": "multinomial"}),
+    "wide": (MASKS, SCORES, {}, {}),
+    "wide classes": (MASKS, SCORES.median() < SCORES, {}, {"family": "binomial"}),
     "responses": (X, torch.stack([Y, X[:, 0].sum((1, 2))], 1), {"out_features": 2}, {}),
 }
 
@@ -73,6 +79,13 @@ def shard_scenarios(process, group=None):
         yield name, fit(x.shape[1:], x[chosen], y[chosen], form=form, **options)
 
 
+def weighted_scenarios(process):
+    for family, ridge in product(FAMILIES, (0, 3.0)):
+        (y, form), own = responses(test_weights.Y, family), slice(process, None, 3)
+        options = {"family": family, "ridge": ridge, "sketch": "wide" if ridge else "auto", "form": form | {"rank": 3}}
+        yield (family, ridge), fit((3, 3), test_weights.X[own], y[own], sample_weight=WEIGHTS[own], **options)
+
+
 def failure_scenarios(process):
     x, y = X[process::3], Y[process::3]
 
@@ -91,8 +104,9 @@ def failure_scenarios(process):
         "the disk is gone": lambda: fit(TRUTH.shape, Breaking()),
         "y is constant": lambda: fit(TRUTH.shape, x, 0 * y),
         "the same options": lambda: fit(TRUTH.shape, x, y, passes=2 + process),
+        "backbone's weights differ": lambda: fit(TRUTH.shape, x, y, backbone=torch.nn.Linear(5, 5)),
         "no samples": lambda: fit(TRUTH.shape, []),
-        "counted several times": lambda: fit(TRUTH.shape, X, Y),
+        "read the same samples": lambda: fit(TRUTH.shape, X, Y),
     }
     for name, attempt in attempts.items():
         try:
@@ -103,8 +117,10 @@ def failure_scenarios(process):
 
 
 def run(process, folder):
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=120), 3, process)
+    torch.manual_seed(process)
+    dist.init_process_group(None, f"file://{folder}/store", timedelta(seconds=120), 3, process)
     results = {"failures": dict(failure_scenarios(process)), "fits": dict(shard_scenarios(process))}
+    results["weighted"] = dict(weighted_scenarios(process))
     pair = dist.new_group([1, 2])
     if process:
         results["pair"] = fit(TRUTH.shape, X[process - 1 :: 2], Y[process - 1 :: 2], process_group=pair)
@@ -130,9 +146,15 @@ def test_every_process_gets_the_one_process_answer(results):
             torch.testing.assert_close(other, leader, rtol=0, atol=0)
 
 
+def test_weighted_fits_at_full_rank_equal_scikit_learn(results):
+    for (family, ridge), found in results[2]["weighted"].items():
+        expected = scikit_learn_fit(test_weights.X, responses(test_weights.Y, family)[0], WEIGHTS, family, ridge)
+        assert distance(found["coefficient"].reshape(-1, 9), expected) < 1e-3
+
+
 def test_an_error_on_one_process_raises_on_all(results):
     for each in results:
-        assert len(each["failures"]) == 7
+        assert len(each["failures"]) == 8
         for cause, message in each["failures"].items():
             assert cause in message
     assert "process 1" in results[0]["failures"]["NaN"]

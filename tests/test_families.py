@@ -25,7 +25,10 @@ def test_a_logistic_fit_reads_twice_and_recovers_the_logits():
 def test_more_passes_refine_a_logistic_fit():
     x, y, truth = problem(2500, (10, 10), noise_std=0, correlation=0.6)
     labels, target = labels_for(y, 6), 6 * truth / y.std()
-    errors = [distance(fitted(x, labels, family="binomial", passes=passes)[0], target) for passes in (2, "auto")]
+    errors = [
+        distance(fitted(x, labels, family="binomial", passes=passes, sketch="importance")[0], target)
+        for passes in (2, "auto")
+    ]
     assert errors[1] < 0.7 * errors[0]
 
 

@@ -104,12 +104,12 @@ def test_full_rank_is_ridge_regression():
 
 
 @pytest.mark.parametrize("n", [60, 400])
-def test_correlated_masks_take_the_body_and_predict_about_as_well_as_ridge(n):
+def test_correlated_masks_take_the_wide_sketch_and_predict_as_well_as_ridge(n):
     x, y = blobs(n + 1000)
     layer, report = fitted(x[:n], y[:n], rank=3)
     ridge = RidgeCV(np.logspace(0, 5, 20)).fit(x[:n].flatten(1).float(), y[:n])
-    assert report.answer == "body"
-    assert r2(layer(x[n:]), y[n:]) > ridge.score(x[n:].flatten(1).float(), y[n:]) - 0.1
+    assert report.answer == "wide"
+    assert r2(layer(x[n:]), y[n:]) > ridge.score(x[n:].flatten(1).float(), y[n:]) - 0.02
 
 
 @pytest.mark.parametrize(

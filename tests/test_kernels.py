@@ -7,14 +7,16 @@ import torch
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.kernels import fused
+from islet_torch.sketching.kernels.grams import GramKernel
 from islet_torch.sketching.layout import permute_modes, restore_modes
+from islet_torch.sketching.moments import Rows
 from islet_torch.sketching.probe import WeightedSums
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.threads import run_all
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import feasible_rank
-from tests.helpers import distance
+from tests.helpers import distance, fitted, problem
 
 CPU = torch.device("cpu")
 
@@ -51,6 +53,8 @@ def random_batch(random, shape, dtype):
         (torch.float32, torch.float32, 2, 3, True),
         (torch.uint8, torch.float32, 2, 1, False),
         (torch.int16, torch.float32, 2, 1, True),
+        (torch.float16, torch.float32, 2, 1, True),
+        (torch.bfloat16, torch.float32, 2, 1, False),
         (torch.float64, torch.float32, 2, 1, True),
         (torch.float32, torch.float64, 2, 1, True),
     ],
@@ -80,6 +84,28 @@ def test_weighted_sums_equal_a_dense_product(dtype, width, fuse):
             assert sums.add(x, weights, membership, fuse)
             expected = expected + torch.einsum("ng,nw,n...->gw...", membership.float(), weights, x.float())
         assert distance(sums.total(), expected) < 1e-5
+
+
+@pytest.mark.parametrize(("count", "size", "rough"), [(1, 3, 0), (77, 70, 0), (1024, 131, 90)])
+def test_the_gram_kernel_equals_a_dense_product(count, size, rough):
+    rows = Rows(
+        torch.randn(count, 2).double().index_fill(1, torch.tensor(0), 1),
+        1e15 * (9 + torch.randn(count, size)),
+        torch.rand(count).double(),
+    )
+    gram, kernel = torch.zeros(size + 2, size + 2).double(), GramKernel(size + 2, rough)
+    kernel(rows[: count // 2], gram), kernel(rows[count // 2 :], gram)
+    dense = torch.cat([rows.scalars, rows.sketches], 1)
+    torch.testing.assert_close(gram.triu(), (dense.T * rows.weights @ dense).triu(), rtol=1e-7, atol=0)
+
+
+@pytest.mark.parametrize("shape", [(70, 90), (40, 13, 37)])
+def test_the_fibre_kernel_gives_the_plain_paths_whitening(shape):
+    x, y, _ = problem(300, shape, correlation=0.6)
+    options = {"whiten": True, "sample_weight": torch.rand(300)}
+    assert (
+        distance(*(fitted(x.mT.contiguous().mT, y, backend=each, **options)[0] for each in ("fused", "torch"))) < 1e-3
+    )
 
 
 def test_kernels_read_stored_images_without_a_copy(monkeypatch):

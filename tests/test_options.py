@@ -38,7 +38,7 @@ def test_shadow_fits_are_sketched_only_where_the_probe_shows_correlation(correla
     monkeypatch.setattr(
         Reader, "read", lambda self, asked, *rest: counts.append(len(asked)) or read(self, asked, *rest)
     )
-    fitted(*problem(correlation=correlation)[:2], passes="auto")
+    fitted(*problem(correlation=correlation)[:2], passes="auto", sketch="importance")
     assert counts[1] == 1 + shadows
 
 
@@ -85,8 +85,8 @@ def test_a_step_that_raises_the_loss_is_not_kept(monkeypatch):
 )
 def test_options_do_not_overfit_correlated_masks(options):
     x, y = blobs(1200)
-    plain, _ = fitted(x[:200], y[:200], rank=3)
-    layer, report = fitted(x[:200], y[:200], **{"rank": 3} | options)
+    plain, _ = fitted(x[:200], y[:200], rank=3, sketch="importance")
+    layer, report = fitted(x[:200], y[:200], **{"rank": 3, "sketch": "importance"} | options)
     assert r2(layer(x[200:]), y[200:]) > r2(plain(x[200:]), y[200:]) - 0.05
     assert ("whiten" in options) == np.isnan(report.history[-1].held_out_loss)
 

@@ -3,12 +3,15 @@
 import pickle
 
 import numpy as np
+import pandas
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import estimator_checks
 
 from islet_torch.sklearn import ISLETClassifier, ISLETRegressor
 from tests.helpers import distance, problem
@@ -46,10 +49,30 @@ def test_a_classifier_takes_any_labels(names):
     assert model.score(X, labels) > 0.8
 
 
+REPEATED_ROWS = {
+    "check_sample_weight_equivalence_on_dense_data": "the automatic penalty takes weights as ratios, not as repeats"
+}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("kind", [ISLETRegressor, ISLETClassifier])
+def test_scikit_learns_own_checks(kind):
+    results = estimator_checks.check_estimator(kind(), expected_failed_checks=REPEATED_ROWS)
+    assert sum(each["status"] == "passed" for each in results) > 50
+    estimator_checks.check_sample_weight_equivalence_on_dense_data("", kind(ridge=1.0))
+
+
+def test_flat_integers_give_ridge_regression_even_under_a_large_offset():
+    x, y = (10 * X[:, 0, 0]).astype(np.int16), 1.7e9 + Y.astype(float)
+    ours, theirs = ISLETRegressor(ridge=5.0).fit(x, y), Ridge(5.0).fit(x.astype(float), y)
+    assert distance(ours.coef_, theirs.coef_) < 1e-6 and np.abs(ours.predict(x) - theirs.predict(x)).max() < 1e-4
+
+
 def test_mistakes_are_named():
     with pytest.raises(NotFittedError):
         ISLETRegressor().predict(X)
-    with pytest.raises(ValueError, match="shape="):
-        ISLETRegressor().fit(X.reshape(600, -1), Y)
+    table = pandas.DataFrame(X.reshape(600, -1)).add_prefix("v")
+    with pytest.raises(ValueError, match="same order"):
+        ISLETRegressor(shape=X.shape[1:]).fit(table, Y).predict(table.iloc[:, ::-1])
     with pytest.raises(ValueError, match="NaN"):
         ISLETRegressor().fit(X, Y).predict(X * np.nan)

@@ -12,7 +12,7 @@ from islet_torch.passes.sources import Slices
 from islet_torch.study import cross_validate, shared_reads
 from tests.helpers import blobs, distance, fitted, problem
 
-X, Y = blobs(150)
+X, Y = blobs(150, (8, 8, 7))
 Z = (Y + 30 * torch.randn(150, generator=torch.Generator().manual_seed(0)))[:, None]
 LABELS = (Y.quantile(0.6) < Y).double()
 
@@ -20,14 +20,15 @@ LABELS = (Y.quantile(0.6) < Y).double()
 @pytest.mark.parametrize(
     ("x", "y", "options"),
     [
-        (X, Y, {}),
-        (X, LABELS, {"family": "binomial"}),
+        (X, Y, {"sketch": "importance"}),
+        (X, LABELS, {"family": "binomial", "sketch": "importance"}),
+        (X[:, :7, :7, :6] + 500.0, Y, {"ridge": 9.0, "rank": (7, 7, 6), "sketch": "wide"}),
         (X, Y, {"whiten": True, "passes": 3}),
         (*problem(150, (4, 3, 3))[:2], {}),
     ],
 )
 def test_each_fold_equals_a_fit_that_never_saw_it(x, y, options):
-    result = cross_validate(x, y, Z, rank=2, folds=3, **options)
+    result = cross_validate(x, y, Z, folds=3, **{"rank": 2} | options)
     for predictions, folds in zip(result.scores[result.best].predictions, result.folds, strict=True):
         held_out = folds == 1
         output = fitted(x[~held_out], y[~held_out], Z[~held_out], **options)[0](x[held_out], Z[held_out])
@@ -57,11 +58,13 @@ def test_settings_share_the_reads_and_the_best_is_called_optimistic(monkeypatch)
     reads, slices = [], Slices.__iter__
     monkeypatch.setattr(Slices, "__iter__", lambda self: reads.append(1) or slices(self))
     result = cross_validate(X, Y, rank=[1, (2, 2, 2)], ridge=["auto", 1e9], repeats=3)
-    assert len(reads) == 3 and len(result.scores) == 4
+    assert len(reads) == 2 and len(result.scores) == 4
     assert result.best.ridge == "auto" and "optimistic" in str(result)
+    together = cross_validate(X, Y, rank=1, sketch="importance")
+    assert len(reads) == 2 + 3
     monkeypatch.setattr(shared_reads, "SUMS_BUDGET", 1)
-    in_waves = cross_validate(X, Y, rank=result.best.rank, repeats=3)
-    assert distance(in_waves.scores[result.best].predictions, result.scores[result.best].predictions) < 1e-5
+    in_waves = cross_validate(X, Y, rank=1, sketch="importance")
+    assert distance(in_waves.headline.predictions, together.headline.predictions) < 1e-5
 
 
 def test_folds_are_stratified_seeded_and_keep_groups_together():

@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import openpyxl
+import pandas
 import pytest
+import xlwt
 
 from islet_torch.data.participants import TableRules, read_participants
 
@@ -37,17 +40,48 @@ def read(content, known=None, labelled=True, **rules):
 def workbook():
     book = openpyxl.Workbook()
     book.active.append(["Read me first"])
+    hidden = book.create_sheet("old")
+    hidden.sheet_state = "hidden"
+    for row in (ROWS[0], ["001", 9, "Bern", 9]):
+        hidden.append(row)
     sheet = book.create_sheet()
     for row in (["Title"], [], ROWS[0]):
         sheet.append(row)
     for name, age, site, score in ROWS[1:]:
         sheet.append([int(name), None if age == "n/a" else float(age), site, int(score)])
         sheet.cell(sheet.max_row, 1).number_format = "000"
+    sheet["Z1048576"].number_format = "0.00"
     book.save("book.xlsx")
     return Path("book.xlsx").read_bytes()
 
 
+def old_workbook():
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for (row, column), cell in np.ndenumerate(ROWS):
+        sheet.write(row + 2, column + 1, float(cell) if cell[0].isdigit() else str(cell))
+    book.save("book.xls")
+    return Path("book.xls").read_bytes()
+
+
+def open_document():
+    pandas.DataFrame(ROWS[1:], columns=ROWS[0]).to_excel("book.ods")
+    return Path("book.ods").read_bytes()
+
+
+def with_row_names(delimiter):
+    return text(delimiter, [[f'"{cell}"' for cell in [str(i)] * (i > 0) + row] for i, row in enumerate(ROWS)])
+
+
 SAVED = {
+    "xls": old_workbook,
+    "ods": open_document,
+    "spaces": lambda: text("   ").replace("\n", " \n  "),
+    "R with spaces": lambda: with_row_names(" "),
+    "R with commas": lambda: with_row_names(","),
+    "wide": lambda: text(
+        rows=[row + [f"column_{j}" if row is ROWS[0] else "0.5" for j in range(15000)] for row in ROWS]
+    ),
     "csv": text,
     "tsv": lambda: text("\t"),
     "byte-order mark": lambda: text().encode("utf-8-sig"),
@@ -115,11 +149,34 @@ def test_an_ambiguous_comma_is_not_guessed():
         (text().replace("site", "age"), {"covariates": ["age"]}, "2 columns named"),
         (text().replace("\n0", "\nsub-0"), {}, r"the first would be sub-001\.nii"),
         ("", {}, "empty"),
+        (b"$FL2@(#) SPSS", {}, "SPSS file.*Export"),
+        (b"<stata_dta><header>", {}, "export delimited"),
+        (b"PK\x03\x04 no more", {}, "not a readable workbook"),
+        (text(" ").replace(" 48", ""), {}, "line 3.*write NA"),
+        (text().replace("Bern", "-99"), {"target": ["site"], "covariates": []}, "'-99'.*code for a missing value"),
+        (text().replace(",0", ",-2"), {"weight": "score", "target": ["age"], "covariates": []}, "negative on line 3"),
     ],
 )
 def test_mistakes_are_named(content, rules, message):
     with pytest.raises((ValueError, FileNotFoundError), match=message):
         read(content, **rules)
+
+
+def test_a_sheet_can_be_named_and_a_stray_value_cannot_take_all_memory():
+    assert read(workbook(), sheet="OLD").y.tolist() == [9]
+    with pytest.raises(ValueError, match="--sheet one of 'Sheet', 'old'"):
+        read(workbook(), sheet="new")
+    book = openpyxl.load_workbook("book.xlsx")
+    book.active["XFD1048576"] = 1
+    book.save("book.xlsx")
+    with pytest.raises(ValueError, match="column XFD and row 1048576"):
+        read(Path("book.xlsx").read_bytes())
+
+
+def test_minus_one_is_a_value_among_small_numbers_and_missing_applies_to_ids():
+    subjects = read(text().replace(",5\n", ",-1\n") + "none,1,Bern,1\n" * 2, missing=["none"], covariates=[])
+    assert subjects.y.tolist() == [3, 0, -1, 1] and len(subjects.dropped["no id"]) == 2
+    assert read("subject_id,score\n001,-1\n002,1\n", categorical=["score"], covariates=[]).classes == ["-1", "1"]
 
 
 def test_targets_become_classes():

@@ -1,0 +1,74 @@
+"""Whole fits on the emulated device, each beside the same on CPU."""
+
+import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
+
+from islet_torch import ISLETLayer
+from islet_torch.lightning import ISLETClassifier, ISLETRegressor
+from tests.helpers import distance, fitted, problem, responses
+from tests.lightning_runs import loader, trainer
+
+X, Y, TRUTH = problem(300, (5, 4, 4))
+WEIGHTS = torch.linspace(0.5, 2, 300).double()
+
+
+class Accelerator(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def fits():
+    for family in ("gaussian", "binomial", "multinomial", "poisson"):
+        y, form = responses(Y, family)
+        for sketch in ("importance", "wide"):
+            yield f"{family}, {sketch}", X, y, form, {"family": family, "sketch": sketch, "sample_weight": WEIGHTS}
+    yield "offset", X.double() + 100, Y.double(), {}, {"passes": "auto", "standard_errors": True}
+    yield "integers", (10 * X + 1000).int(), Y, {}, {"whiten": True, "sparse_modes": [0]}
+
+
+def refills_too_early(device, state):
+    early = []
+
+    class Reusing:
+        def __iter__(self):
+            buffers = torch.empty(100, *TRUTH.shape), torch.empty(100)
+            for x, y in zip(X.split(100), Y.split(100), strict=True):
+                early.extend(each.data_ptr() in state.pending for each in buffers)
+                yield buffers[0].copy_(x), buffers[1].copy_(y)
+
+    ISLETLayer(TRUTH.shape, 2, device=device).fit(Reusing())
+    return any(early)
+
+
+def lightning(**options):
+    batches, found = loader(X.double(), Y.double(), X[:, 0, 0, :2].double(), WEIGHTS, batch_size=150), []
+    labelled = [(X.numpy(), (Y > 0).numpy())]
+    for module, data in (
+        (ISLETRegressor(TRUTH.shape, 2, n_covariates=2, fine_tune=True), batches),
+        (ISLETClassifier(TRUTH.shape, 2), torch.utils.data.DataLoader(labelled, None, collate_fn=lambda each: each)),
+    ):
+        runner = trainer(max_epochs=1, **options)
+        runner.fit(module, data, data)
+        found += [
+            runner.callback_metrics["val_loss"].cpu()[None],
+            *(each.cpu() for each in runner.predict(module, data)),
+        ]
+    return torch.cat(found)
+
+
+def run(process, path):
+    from tests.emulation import DEVICE, state
+
+    results = {}
+    expected = {name: fitted(x, y, form=form, **options)[0] for name, x, y, form, options in fits()}
+    on_cpu = lightning()
+    for state.has_float64 in (True, False):
+        for name, x, y, form, options in fits():
+            layer, _ = fitted(x, y, form=form | {"device": DEVICE}, **options)
+            assert layer.core.device == DEVICE
+            results[name, state.has_float64] = distance(layer.coefficient().cpu(), expected[name])
+        strategy = SingleDeviceStrategy(DEVICE, accelerator=Accelerator())
+        results["lightning", state.has_float64] = distance(lightning(strategy=strategy, accelerator="auto"), on_cpu)
+        results["refills too early", state.has_float64] = refills_too_early(DEVICE, state)
+    torch.save(results, path)

@@ -1,0 +1,127 @@
+"""Fits that are cut off, and carried on."""
+
+import os
+import signal
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from islet_torch import ISLETLayer
+from tests.helpers import ROOT, Counted, blobs, distance, labels_for, problem, start_processes
+
+X, Y, TRUTH = problem()
+MASKS, SCORES = blobs(120, (7, 6, 5))
+
+
+class Cut(Counted):
+    """Ends its process, or raises, in the middle of one read."""
+
+    def __init__(self, *arrays, read, kill=False):
+        super().__init__(*arrays, size=50)
+        self.read, self.kill = read, kill
+
+    def __iter__(self):
+        for number, batch in enumerate(super().__iter__()):
+            if self.reads == self.read and number == 1:
+                if self.kill:
+                    os.kill(os.getpid(), signal.SIGKILL)
+                raise KeyboardInterrupt
+            yield batch
+
+
+def cut_off(path, x=X, y=Y, read=3, rank=2, **options):
+    with pytest.raises(KeyboardInterrupt):
+        ISLETLayer(x.shape[1:], rank).fit(Cut(x, y, read=read), resume=path, **{"passes": 4} | options)
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "rank", "read", "options"),
+    [
+        (X + 100, Y, 2, 2, {"passes": 2}),
+        (X, Y, "auto", 3, {"passes": "auto", "standard_errors": True}),
+        (X, labels_for(Y), 2, 3, {"passes": 3, "family": "binomial", "whiten": True, "sparse_modes": [0]}),
+        (X, Y, 2, 2, {"passes": 4, "init": TRUTH + 0.3}),
+        (MASKS, SCORES, "auto", 2, {"passes": 2}),
+        (MASKS, SCORES, 2, 4, {"passes": 4}),
+    ],
+)
+def test_a_rerun_reads_only_the_remaining_passes(x, y, rank, read, options, tmp_path):
+    cut_off(path := tmp_path / "fit.pt", x, y, read, rank, **options)
+    assert torch.load(path, weights_only=True)["format_version"] == 1
+    (whole, resumed), loaders = (ISLETLayer(x.shape[1:], rank) for _ in range(2)), [Counted(x, y) for _ in range(2)]
+    expected, report = whole.fit(loaders[0], **options), resumed.fit(loaders[1], resume=path, **options)
+    assert loaders[1].reads == loaders[0].reads - read + 1 and not list(tmp_path.iterdir())
+    assert (report.passes, report.answer) == (expected.passes, expected.answer)
+    assert distance(resumed(x), whole(x)) < 1e-4
+
+
+def rewritten(path, **entries):
+    torch.save(torch.load(path) | entries, path)
+
+
+def flipped(path):
+    content = bytearray(path.read_bytes())
+    start = content.index(torch.load(path)["progress"][1]["fields"]["units"].numpy().tobytes())
+    content[start] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("change", "data", "options", "message"),
+    [
+        (None, (X, Y), {"ridge": 1.0}, "other options"),
+        (None, (X, Y), {"backbone": torch.nn.Linear(5, 5)}, "backbone"),
+        (None, (X, Y.roll(1)), {}, "other data"),
+        (None, (2 * X, Y), {}, "other data"),
+        (None, (X[1:], Y[1:]), {}, "other data"),
+        (None, (X, Y), {"sample_weight": Y.abs()}, "other data"),
+        (lambda path: rewritten(path, format_version=2), (X, Y), {}, "upgrade"),
+        (lambda path: rewritten(path, progress={"kind": "Path", "fields": {}}), (X, Y), {}, "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-99]), (X, Y), {}, "damaged"),
+        (flipped, (X, Y), {}, "damaged"),
+        (lambda path: torch.save(ISLETLayer((3, 3), 1).state_dict(), path), (X, Y), {}, "not the progress"),
+    ],
+)
+def test_a_file_that_is_not_this_fits_is_refused_and_left(change, data, options, message, tmp_path):
+    cut_off(path := tmp_path / "fit.pt")
+    if change:
+        change(path)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        ISLETLayer(TRUTH.shape, 2).fit(*data, passes=4, resume=path, **options)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_path_that_cannot_be_written_is_found_before_the_first_pass(tmp_path):
+    with pytest.raises(ValueError, match="folder that exists"):
+        ISLETLayer(TRUTH.shape, 2).fit(Cut(X, Y, read=2), resume=tmp_path / "absent" / "fit.pt")
+
+
+def test_progress_in_format_1_still_opens(tmp_path):
+    saved, layer = torch.load(ROOT / "tests/fixtures/format_1/progress_data.pt"), ISLETLayer((4, 3, 3), 2)
+    (path := tmp_path / "fit.pt").write_bytes((ROOT / "tests/fixtures/format_1/progress.pt").read_bytes())
+    layer.fit(loader := Counted(saved["x"], saved["y"]), passes=4, resume=path)
+    assert loader.reads == 2 and distance(layer, saved["coefficient"]) < 1e-4
+
+
+def dying(process, folder):
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=600), 3, process)
+    loader = Cut(X[process::3], Y[process::3], read=3 if process == 1 else 0, kill=True)
+    try:
+        ISLETLayer(TRUTH.shape, 2).fit(loader, passes=4, resume=folder / "fit.pt")
+    except RuntimeError:
+        (folder / f"error {process}").touch()
+
+
+@pytest.mark.xdist_group("gloo")
+def test_when_one_of_three_is_killed_the_others_raise_and_one_process_finishes(tmp_path):
+    processes = start_processes(dying, (tmp_path,), 3, join=False).processes
+    for each in processes:
+        each.join(100)
+    assert [each.exitcode for each in processes] == [0, -signal.SIGKILL, 0] and len(list(tmp_path.glob("error*"))) == 2
+    whole, resumed = ISLETLayer(TRUTH.shape, 2), ISLETLayer(TRUTH.shape, 2)
+    whole.fit(X, Y, passes=4)
+    resumed.fit(loader := Counted(X, Y), passes=4, resume=tmp_path / "fit.pt")
+    assert loader.reads == 2 and distance(resumed, whole) < 1e-4
