@@ -48,7 +48,7 @@ def lightning(**options):
         (ISLETRegressor(TRUTH.shape, 2, n_covariates=2, fine_tune=True), batches),
         (ISLETClassifier(TRUTH.shape, 2), torch.utils.data.DataLoader(labelled, None, collate_fn=lambda each: each)),
     ):
-        runner = trainer(max_epochs=1, **options)
+        runner = trainer(max_epochs=1, inference_mode=False, **options)
         runner.fit(module, data, data)
         found += [
             runner.callback_metrics["val_loss"].cpu()[None],

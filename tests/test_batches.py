@@ -97,7 +97,7 @@ class Jittered(TensorDataset):
     [
         (Counted(X.repeat(2, 1, 1, 1), Y.repeat(2)), "100% of the samples are repeated"),
         (DataLoader(TensorDataset(X, Y), 50, sampler=WeightedRandomSampler(torch.ones(200), 200)), "with replacement"),
-        (DataLoader(Jittered(*blobs(100, (5, 4, 4))[:1], Y[:100]), 50), "augmentation"),
+        (DataLoader(Jittered(*blobs(100, (5, 5, 5))[:1], Y[:100]), 50), "augmentation"),
     ],
 )
 def test_samples_that_are_not_independent_are_named(loader, message):

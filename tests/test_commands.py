@@ -94,7 +94,7 @@ def test_advice_can_be_followed_and_text_stays_text(here, words, capsys):
     "words",
     [
         ["cv", *DATA, "--target", "score", "--seed", "1", "--seed", "2"],
-        ["predict", *MODEL, "--table", "a.tsv", "--data.table", "b.tsv"],
+        ["predict", "--table", "a.tsv", "--data.table", "b.tsv"],
         ["fit", "--model.rank=2", "--model.init_args.rank", "3"],
     ],
 )

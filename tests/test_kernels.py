@@ -6,7 +6,7 @@ import torch
 
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
-from islet_torch.sketching.kernels import fused
+from islet_torch.sketching.kernels import fused, tall
 from islet_torch.sketching.kernels.grams import GramKernel
 from islet_torch.sketching.layout import permute_modes, restore_modes
 from islet_torch.sketching.moments import Rows
@@ -106,6 +106,13 @@ def test_the_fibre_kernel_gives_the_plain_paths_whitening(shape):
     assert (
         distance(*(fitted(x.mT.contiguous().mT, y, backend=each, **options)[0] for each in ("fused", "torch"))) < 1e-3
     )
+
+
+@pytest.mark.parametrize("vectors", [2, 7])
+def test_products_with_a_tall_matrix(vectors):
+    matrix, right, left = torch.randn(4101, 45)[:, :37], torch.randn(vectors, 37), torch.randn(4101, vectors)
+    assert distance(tall.times(matrix, right), matrix @ right.T) < 1e-6
+    assert distance(tall.combined(matrix, left), left.T @ matrix) < 1e-6
 
 
 def test_kernels_read_stored_images_without_a_copy(monkeypatch):

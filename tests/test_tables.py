@@ -153,7 +153,7 @@ def test_an_ambiguous_comma_is_not_guessed():
         (b"<stata_dta><header>", {}, "export delimited"),
         (b"PK\x03\x04 no more", {}, "not a readable workbook"),
         (text(" ").replace(" 48", ""), {}, "line 3.*write NA"),
-        (text().replace("Bern", "-99"), {"target": ["site"], "covariates": []}, "'-99'.*code for a missing value"),
+        (text().replace("Bern", "-99", 1), {"target": ["site"], "covariates": []}, "'-99'.*code for a missing value"),
         (text().replace(",0", ",-2"), {"weight": "score", "target": ["age"], "covariates": []}, "negative on line 3"),
     ],
 )

@@ -42,6 +42,8 @@ def test_the_prior_is_the_tempered_average_of_the_best_marginal_likelihoods():
 def test_the_reduction_is_as_close_as_a_general_optimiser_gets():
     tensor, root = torch.randn(1, 4, 3).double(), torch.randn(30, 12).double() * torch.linspace(0.3, 3, 12)
 
+    tensor = 0.3 * tensor + torch.outer(torch.arange(4.0), torch.ones(3))
+
     def squared(factors):
         return float((root @ (tensor - torch.outer(*torch.tensor(factors).split([4, 3]))).flatten()).square().sum())
 
@@ -73,7 +75,7 @@ def test_pure_noise_predicts_nothing():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"ridge": 0, "rank": 1}, {"sparse_modes": [0]}, {"whiten": True}, {"init": X[:9].sum(0)}),
+        *({"ridge": 0, "family": "poisson"}, {"sparse_modes": [0]}, {"whiten": True}, {"init": X[:9].sum(0)}),
         *({"probe_data": (X[200:400], Y[200:400])}, {"lasso": 1.0, "family": "poisson"}),
     ],
 )

@@ -293,6 +293,12 @@ class ISLETModule(LightningModule):
             raise ValueError(
                 "this checkpoint has a backbone's weights: pass a module of the same architecture as backbone="
             )
+        for name, own in self.layer.state_dict().items() if self.hparams["rank"] != "auto" else ():
+            if (saved := checkpoint["state_dict"].get(f"layer.{name}", own)).shape != own.shape:
+                raise ValueError(
+                    f"the checkpoint's {name} has shape {tuple(saved.shape)}, but this model's has {tuple(own.shape)}: "
+                    "leave the model's class, shape and rank as they were in the fit"
+                )
         self.encoding, self._trial = checkpoint["islet"]["encoding"], False
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

@@ -12,6 +12,8 @@ NULL_TOLERANCE = 1e-11
 GRAM_BAND = 128
 # Enough rows for an efficient update of a Gram matrix.
 GRAM_ROWS = 1024
+# From this many kept numbers on, their products are worth loading the kernels for.
+FUSED_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,24 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    def times(self, weights: Tensor) -> Tensor:
+        """The outputs (samples, outputs) of ``weights`` (outputs, the leading numbers of a sketch)."""
+        sketches = self.sketches[:, : weights.shape[1]]
+        if sketches.numel() < FUSED_VALUES:
+            return (sketches @ weights.T.to(sketches)).double()
+        from islet_torch.sketching.kernels import tall
+
+        return tall.times(sketches, weights.to(sketches))
+
+    def combined(self, weights: Tensor, length: int) -> Tensor:
+        """The sketches' leading numbers (outputs, length), summed with ``weights`` (samples, outputs)."""
+        sketches = self.sketches[:, :length]
+        if sketches.numel() < FUSED_VALUES:
+            return (weights.T.to(sketches) @ sketches).double()
+        from islet_torch.sketching.kernels import tall
+
+        return tall.combined(sketches, weights)
 
     def add_upper_gram(self, gram: Tensor) -> None:
         """Add the weighted Gram matrix on and above the diagonal, in bands: torch has no symmetric product."""

@@ -39,10 +39,10 @@ def _evidence(quadratic: Quadratic, matrix: Tensor, shape: Tensor, rung: int) ->
     """The log marginal likelihood, with the noise level profiled out. ``matrix`` is scratch space."""
     precision = RATIO**rung / shape
     matrix.diagonal().copy_(quadratic.gram.diagonal() + precision)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = torch.linalg.cholesky_ex(matrix, upper=True)
     if failed:
         return -inf
-    explained = torch.linalg.solve_triangular(factor, torch.atleast_2d(quadratic.products).T, upper=False)
+    explained = torch.linalg.solve_triangular(factor.T, torch.atleast_2d(quadratic.products).T, upper=False)
     left = max(RESOLUTION, 1 - float(explained.square().sum()) / quadratic.total) if quadratic.total else 1.0
     volume = float((factor.diagonal().square() / precision).log().sum())
     return -(quadratic.count * log(left) + quadratic.blocks * volume) / 2

@@ -39,13 +39,13 @@ class Loss:
     class_weights: Tensor
 
     def __call__(self, rows: Rows) -> list[Tensor]:
-        family, sketches, weight = GENERALISED[self.family], rows.sketches[:, : self.weights.shape[1]], rows.weights
+        family, weight = GENERALISED[self.family], rows.weights
         side, targets = rows.scalars[:, self.columns.side], rows.scalars[:, self.columns.targets]
-        outputs = (sketches @ self.weights.T.to(sketches)).double().addmm_(side, self.side.T)
+        outputs = rows.times(self.weights).addmm_(side, self.side.T)
         if len(self.class_weights):
             weight = weight * self.class_weights[targets.argmax(1) if targets.shape[1] > 1 else targets[:, 0].long()]
-        errors = (family.mean(outputs) - targets).mul_(weight[:, None]).T
-        return [weight @ family.loss(outputs, targets), errors @ side, (errors.to(sketches) @ sketches).double()]
+        errors = (family.mean(outputs) - targets).mul_(weight[:, None])
+        return [weight @ family.loss(outputs, targets), errors.T @ side, rows.combined(errors, self.weights.shape[1])]
 
 
 class Generalised(Problem):

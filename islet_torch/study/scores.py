@@ -75,7 +75,7 @@ def _levelled(outputs: Tensor, design: Design) -> Tensor:
             weighted.new_zeros(int(own.max()) + 1, weighted.shape[1]).index_add_(0, own, weighted),
             weighted.sum(0),
         )
-        if (held[:, :-1] == held[:, -1:]).any(1).double().mean() > 0.5:
+        if ((held[:, :-1] == 0) | (held[:, :-1] == held[:, -1:])).any(1).double().mean() > 0.5:
             training, overall = (
                 link((each[..., :-1] / each[..., -1:]).clamp(1e-9, 1 - 1e-9)) for each in (whole - held, whole)
             )

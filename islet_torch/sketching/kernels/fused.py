@@ -48,7 +48,7 @@ def _threads(values: int) -> int:
     return max(1, min(available(), values // MIN_SHARE))
 
 
-def _padded(matrix: Array, *shape: int) -> Array:
+def padded(matrix: Array, *shape: int) -> Array:
     result = np.zeros(shape, matrix.dtype)
     result[tuple(slice(size) for size in matrix.shape)] = matrix
     return result
@@ -63,8 +63,8 @@ class Contraction:
         parts = ceil(max(self.rank, self.width) / MAX_WIDTH)
         a, b = max(1, ceil(self.rank / parts)), ceil(self.width / parts)
         self.widths = (0,) * a, (0,) * b
-        self.left = _padded(factor, ceil(self.rows / ROWS) * ROWS, parts * a)
-        self.right = _padded(arm, self.matrices, parts * b, self.columns)
+        self.left = padded(factor, ceil(self.rows / ROWS) * ROWS, parts * a)
+        self.right = padded(arm, self.matrices, parts * b, self.columns)
         self.row_starts = np.arange(self.matrices * self.rows).reshape(-1, self.rows) * self.columns
         self.edges = _tiles(self.columns, TILE)
         self._scratch = threading.local()
@@ -146,7 +146,7 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
     # The weights go through in blocks of MAX_WIDTH, and then what is left over in one more.
     whole = len(totals) // MAX_WIDTH * MAX_WIDTH
     parts = [
-        (_padded(weights.numpy()[chosen, first:end], height, end - first), totals.numpy()[first:end])
+        (padded(weights.numpy()[chosen, first:end], height, end - first), totals.numpy()[first:end])
         for first, end in ((0, whole), (whole, len(totals)))
         if first < end
     ]
