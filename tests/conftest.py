@@ -1,7 +1,5 @@
 # pytest's controller also loads this file, so the slow imports wait for the fixtures.
-import inspect
 import os
-from itertools import product
 
 import pytest
 
@@ -13,17 +11,8 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else 
 @pytest.fixture(autouse=True)
 def seeded():
     import torch
-    from lightning_utilities.core.inheritance import get_all_subclasses
-    from torch.utils.data import BatchSampler, DataLoader
 
     torch.manual_seed(0)
-    yield
-    # Lightning leaves its patches on these classes if a loader's hook raises.
-    for base in (DataLoader, BatchSampler):
-        for kind, name in product(get_all_subclasses(base) | {base}, ("__init__", "__setattr__", "__delattr__")):
-            if f"__old{name}" in vars(kind):
-                setattr(kind, name, inspect.unwrap(getattr(kind, name)))
-                delattr(kind, f"__old{name}")
 
 
 @pytest.fixture

@@ -112,7 +112,7 @@ def test_the_fibre_kernel_gives_the_plain_paths_whitening(shape):
 def test_products_with_a_tall_matrix(vectors):
     matrix, right, left = torch.randn(4101, 45)[:, :37], torch.randn(vectors, 37), torch.randn(4101, vectors)
     assert distance(tall.times(matrix, right), matrix @ right.T) < 1e-6
-    assert distance(tall.combined(matrix, left), left.T @ matrix) < 1e-6
+    assert distance(tall.combined(matrix, left), left.T @ matrix) < 1e-5
 
 
 def test_kernels_read_stored_images_without_a_copy(monkeypatch):

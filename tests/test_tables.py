@@ -74,6 +74,7 @@ def with_row_names(delimiter):
 
 
 SAVED = {
+    "spellings": lambda: text().replace("zürich", "ｚüｒｉｃｈ."),
     "xls": old_workbook,
     "ods": open_document,
     "spaces": lambda: text("   ").replace("\n", " \n  "),

@@ -73,7 +73,8 @@ def _add_table_flags(parser: Parser, required: bool, fitting: bool) -> None:
     def add(flag: str, text: str, shown: bool = True, **options: Any) -> None:
         group.add_argument(flag, help=text if shown else argparse.SUPPRESS, **options)
 
-    column, columns = {"metavar": "COLUMN"}, {"metavar": "COLUMN", **SEVERAL}
+    column: dict[str, Any] = {"metavar": "COLUMN"}
+    columns = column | SEVERAL
     switch: dict[str, Any] = {"action": "store_const", "const": True}
     add("--table", "a CSV, TSV, xlsx, xls or ods file with a row for each sample", required=required)
     images = "each row's file, with columns in braces and * as a wildcard; or one 4-D image or .npy stack"

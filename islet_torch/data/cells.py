@@ -1,6 +1,7 @@
 """From a column of text to numbers or categories, never by a silent guess."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -32,6 +33,10 @@ def parse_number(text: str, decimal: str = ".") -> float | None:
     ):
         return None
     return float(re.sub(group, "", text).replace(decimal, "."))
+
+
+def _loose(category: str) -> str:
+    return " ".join(category.translate(PLAIN).split()).removesuffix(".")
 
 
 def lines_text(lines: Iterable[int], most: int = 5) -> str:
@@ -90,13 +95,17 @@ class ColumnReader:
         self._refuse_missing_codes(name, cells, values)
         return {line: values[text] for line, text in cells.items()}
 
-    def categories(self, cells: Cells) -> Cells:
-        """The cells with one spelling for each category: 2.0 is 2, and case does not matter."""
+    def categories(self, cells: Cells, known: Sequence[str] = ()) -> Cells:
+        """The cells with one spelling for each category: a ``known`` one, or else the commonest.
+
+        2.0 is 2. Case, spacing, full-width letters and a closing full stop do not matter.
+        """
         numbers = {text: parse_number(text.replace(",", ".")) for text in set(cells.values())}
-        return {
-            line: text.casefold() if (number := numbers[text]) is None else f"{number:.15g}"
-            for line, text in cells.items()
-        }
+        texts = {text: text.casefold() if number is None else f"{number:.15g}" for text, number in numbers.items()}
+        common = [text for text, _ in Counter(texts[text] for text in cells.values()).most_common()]
+        spellings = {_loose(text): text for text in reversed([*known, *common])}
+        chosen = {text: own if own in known else spellings[_loose(own)] for text, own in texts.items()}
+        return {line: chosen[text] for line, text in cells.items()}
 
     def levels(self, name: str, categories: Cells, declared: bool) -> list[str]:
         levels = sorted(set(categories.values()), key=lambda text: (parse_number(text) or 0, text))

@@ -208,4 +208,4 @@ def _space(header: Any) -> tuple[tuple[int, int], str]:
     if not isinstance(header, nibabel.Nifti1Header):
         return (2, 0), "mm"
     unit = nibabel.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8, "unknown")
-    return (int(header["sform_code"]), int(header["qform_code"])), "mm" if unit == "unknown" else unit
+    return (int(header["sform_code"]), int(header["qform_code"])), "mm" if unit == "unknown" else str(unit)

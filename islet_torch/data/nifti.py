@@ -81,6 +81,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
             if values.shape[:1] != (len(self),):
                 raise ValueError(f"there are {len(self)} images, but {name} has shape {tuple(values.shape)}")
         self._scalars, self._downsample, self.grid = given, downsample, self._images[0].grid
+        self._mask: Array | None
         self._mask, self._notes = (None, []) if mask is None else read_mask(os.fspath(mask), self.grid)
         for note in self._notes:
             warnings.warn(note, ImageWarning, stacklevel=2)

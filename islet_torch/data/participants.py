@@ -222,7 +222,7 @@ def _read_column(
     known = levels[name]
     if known is None:
         return reader.numbers(name, cells)
-    categories = reader.categories(cells)
+    categories = reader.categories(cells, known)
     for line, category in categories.items():
         if category not in known:
             raise ValueError(
@@ -239,7 +239,7 @@ def _targets(
     name, values = next(iter(columns.items()))
     categories = levels[name]
     if positive:
-        wanted = set(reader.categories(dict(enumerate(positive))).values())
+        wanted = set(reader.categories(dict(enumerate(positive)), categories or ()).values())
         texts = values if categories else [f"{value:.15g}" for value in values]
         if fitting and (not wanted & set(texts) or set(texts) <= wanted):
             present = ", ".join(sorted(set(texts))[:12])

@@ -2,9 +2,11 @@
 
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import wraps
 from hashlib import sha256
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
@@ -65,6 +67,29 @@ def followed(own: dict[str, Any], known: dict[str, Any] | None, unset: dict[str,
     return own | fitted
 
 
+@dataclass(frozen=True)
+class _Failed:
+    error: Exception
+
+    def __iter__(self) -> NoReturn:
+        raise self.error
+
+
+def _raising_later(hook: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Lightning patches DataLoader while it calls a loader's hook, and never undoes that if the hook raises."""
+
+    @wraps(hook)
+    def wrapped(self: LightningDataModule) -> Any:
+        try:
+            return hook(self)
+        except (ValueError, OSError) as error:
+            if self.trainer is None or self.trainer.state.status != "running":
+                raise
+            return _Failed(error)
+
+    return wrapped
+
+
 class BaseDataModule(LightningDataModule, ABC):
     def __init__(self, batch_size: int | None, num_workers: int) -> None:
         super().__init__()
@@ -101,17 +126,21 @@ class BaseDataModule(LightningDataModule, ABC):
         """Columns that name the rows of ``predict_dataloader``, if there are any."""
         return None
 
+    @_raising_later
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader("train", shuffle=True, num_workers=self.num_workers)
 
+    @_raising_later
     def val_dataloader(self) -> Any:
         loader = self._loader("val", num_workers=self.num_workers)
         fitting = self.trainer is None or self.trainer.state.fn == "fit"
         return [] if fitting and not len(loader) else _not_empty(loader, "validation")
 
+    @_raising_later
     def test_dataloader(self) -> DataLoader[Any]:
         return _not_empty(self._loader("test", num_workers=self.num_workers), "test")
 
+    @_raising_later
     def predict_dataloader(self) -> DataLoader[Any]:
         return self._loader("predict", num_workers=self.num_workers)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 from lightning.fabric.utilities.data import sized_len
-from lightning.pytorch import LightningDataModule, LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.trainer.connectors import data_connector
 from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities import CombinedLoader
@@ -52,7 +53,7 @@ class _Replayed(_Wrapped):
     def __iter__(self) -> Iterator[Any]:
         for generator, state in self._states:
             generator.set_state(state)
-        return iter(self._loader)
+        yield from self._loader
 
 
 def training_batches(module: LightningModule, keys: Keys | None) -> tuple[Source, str]:
@@ -60,7 +61,7 @@ def training_batches(module: LightningModule, keys: Keys | None) -> tuple[Source
 
     Lightning has no public way to get a loader before training without also starting its own iterator.
     """
-    trainer = module.trainer
+    trainer: Any = module.trainer
     loader: Any = data_connector._request_dataloader(trainer.fit_loop._data_source)
     members = loader.values() if isinstance(loader, Mapping) else loader if isinstance(loader, list | tuple) else ()
     if isinstance(loader, CombinedLoader) or any(isinstance(each, DataLoader) for each in members):
@@ -76,7 +77,7 @@ def training_batches(module: LightningModule, keys: Keys | None) -> tuple[Source
     return Source(_Hooked(loader, module) if hooked else loader, keys, batches=batches), reason
 
 
-def _limit(trainer: Trainer, length: int | None) -> tuple[int | None, str]:
+def _limit(trainer: Any, length: int | None) -> tuple[int | None, str]:
     """The batches that the first epoch would read, if those are not all."""
     limits, share = {}, trainer.limit_train_batches
     name = "overfit_batches" if trainer.overfit_batches else "limit_train_batches"
@@ -89,7 +90,7 @@ def _limit(trainer: Trainer, length: int | None) -> tuple[int | None, str]:
     if trainer.max_steps >= 0:
         limits["max_steps"] = trainer.max_steps * trainer.accumulate_grad_batches
     if not limits:
-        if length is None and any(type(each).__name__ == "Timer" and each._duration for each in trainer.callbacks):  # type: ignore[attr-defined]
+        if length is None and any(isinstance(each, Timer) and each._duration for each in trainer.callbacks):
             raise ValueError("max_time cannot end a pass over a loader without a length: add limit_train_batches")
         return None, ""
     name, batches = min(limits.items(), key=lambda pair: pair[1])

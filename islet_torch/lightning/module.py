@@ -107,9 +107,9 @@ class ISLETModule(LightningModule):
         self._inputs: tuple[Tensor, Tensor | None] | None = None
 
     @classmethod
-    def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, *arguments: Any, **options: Any) -> Self:
         """As in Lightning, except that nothing in the checkpoint can name a class to build or a file to write."""
-        own = {"_instantiator": None, "backbone": None, "resume": None}
+        own: dict[str, Any] = {"_instantiator": None, "backbone": None, "resume": None}
         return super().load_from_checkpoint(*arguments, **own | options)
 
     def _build(self, out_features: int | None, **task: Any) -> None:
@@ -308,7 +308,7 @@ class ISLETModule(LightningModule):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state["_modules"].pop("metrics", None)
-        super().__setstate__(state | {"_epochs": defaultdict(Epoch), "_undo": ExitStack()})
+        super().__setstate__(state | {"_epochs": defaultdict(Epoch), "_undo": ExitStack()})  # type: ignore[no-untyped-call]
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_epochs": None, "_undo": None}

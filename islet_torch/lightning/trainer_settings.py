@@ -78,7 +78,7 @@ def validating_once(trainer: Trainer) -> Iterator[None]:
         vars(trainer).update(before)
 
 
-def saved_nothing(trainer: Trainer) -> bool:
+def saved_nothing(trainer: Any) -> bool:
     savers = [each for each in trainer.checkpoint_callbacks if isinstance(each, callbacks.ModelCheckpoint)]
     wanted = any(each.save_top_k for each in savers) and trainer.global_step > 0 and not trainer.fast_dev_run
     return wanted and not any(each.best_model_path or each.last_model_path for each in savers)

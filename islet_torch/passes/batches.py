@@ -47,7 +47,7 @@ def _from_array(value: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, but its dtype is {array.dtype}: convert or encode it")
-    array = np.where(array.mask, np.nan, array.data) if np.ma.is_masked(array) else np.asarray(array)
+    array = np.where(np.ma.getmask(array), np.nan, np.asarray(array)) if np.ma.is_masked(array) else np.asarray(array)
     if not shareable(array):
         array = array.astype(np.float64 if array.itemsize > 8 else array.dtype.newbyteorder("="))
     with warnings.catch_warnings():

@@ -22,7 +22,7 @@ def _mix(words: Tensor) -> Tensor:
     words = words.long() + torch.arange(1, words.shape[1] + 1, device=words.device) * 2654435761 & PRIME
     for factor in (1597334677, 1103515245):
         words = (words ^ (words >> 15)) * factor & PRIME
-    return (words ^ (words >> 15)).sum(1) & PRIME
+    return torch.sum(words ^ (words >> 15), 1).bitwise_and(PRIME)
 
 
 def hashed(values: Tensor) -> Tensor:
@@ -52,7 +52,7 @@ def fingerprints(x: Tensor, scalars: Tensor) -> Tensor:
         x = x[(slice(None), *[slice(None, None, stride)] * (x.ndim - 1))]
         pieces = x.split(max(1, COPY_BYTES // (4 * x[0].numel())))
         keys = torch.where(sparse, torch.cat([_whole(piece) for piece in pieces]), keys)
-    return (keys.to(scalars.device) + hashed(scalars)) & PRIME
+    return torch.bitwise_and(keys.to(scalars.device) + hashed(scalars), PRIME)
 
 
 def _whole(x: Tensor) -> Tensor:

@@ -80,7 +80,7 @@ class Slices:
                 )
             x = as_tensor(x, "x")
         rest = zip(NAMES[1:], (y, covariates, weights), strict=True)
-        self._arrays = [x, *(None if value is None else as_tensor(value, name) for name, value in rest)]
+        self._arrays: list[Any] = [x, *(None if value is None else as_tensor(value, name) for name, value in rest)]
         for name, array in zip(NAMES, self._arrays, strict=True):
             if array is None:
                 continue

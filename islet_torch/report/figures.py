@@ -127,4 +127,4 @@ def charts(account: Account) -> dict[str, Callable[[Axes, Account], None]]:
         found = {"ROC curve": draw_roc, "Calibration": draw_calibration}
     else:
         found = {"Out-of-fold predictions": draw_scatter}
-    return found | ({"Permutation test": draw_permutations} if account.result.test else {})  # type: ignore[return-value]
+    return found | ({"Permutation test": draw_permutations} if account.result.test else {})

@@ -43,7 +43,7 @@ def draw_map(figure: FigureBase, values: Array, grid: Grid, background: Array | 
         values = values.squeeze() if sum(size > 1 for size in values.shape) == 2 else values
         draw_slices(figure, axes, values, label)
         return
-    later = (..., *np.unravel_index(np.abs(values).argmax(), values.shape)[3:])
+    later: Any = (..., *np.unravel_index(np.abs(values).argmax(), values.shape)[3:])
     values, background, affine = values[later], background[later[: background.ndim - 2]], grid.affine
     if has_sides(grid):
         affine = affine @ orientations.inv_ornt_aff(_turn(grid), values.shape)

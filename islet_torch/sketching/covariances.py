@@ -59,7 +59,7 @@ class Fibres:
     def unpooled(self, vectors: Tensor, mode: int) -> Tensor:
         """Columns (runs, count) in that basis, as columns (size, count) of the same norm."""
         lengths = self._lengths(mode)
-        return (vectors / lengths.to(vectors).sqrt()[:, None]).repeat_interleave(lengths, dim=0)
+        return vectors.div(lengths.to(vectors).sqrt()[:, None]).repeat_interleave(lengths, dim=0)
 
     def sizes(self, mode: int) -> tuple[int, int]:
         """The number of fibres in a sample, and their pooled length."""

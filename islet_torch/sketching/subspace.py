@@ -73,7 +73,7 @@ class Subspace:
         return torch.cat([self._body(sketches).flatten(), *arms])
 
     def _body(self, sketches: Tensor) -> Tensor:
-        body = sketches[:, : self.directions.blocks[0]].unflatten(1, self.directions.rank)
+        body: Tensor = sketches[:, : self.directions.blocks[0]].unflatten(1, self.directions.rank)
         body = body[(slice(None), *(slice(r) for r in self.rank))].flatten(1)
         return body if self.basis is None else body * self.basis if self.basis.ndim == 1 else body @ self.basis
 

@@ -54,7 +54,7 @@ class Level:
     def permuted(self, count: int, random: np.random.Generator) -> Tensor:
         """(rows, count, outputs): the residuals in ``count`` random orders, with the covariates taken out again."""
         orders = shuffled(self.blocks, count, random)
-        return self._residual(self.residuals()[orders.T].flatten(1)).unflatten(1, (count, -1))
+        return self._residual(self.residuals()[orders.T].flatten(1)).view(len(self.side), count, -1)
 
     def _residual(self, values: Tensor) -> Tensor:
         side = self.side.to(values)

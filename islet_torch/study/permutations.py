@@ -72,7 +72,7 @@ def _statistic(kernels: list[tuple[Tensor, Tensor]], residuals: Tensor) -> Tenso
         own, squares = residuals[rows], residuals[rows].square().sum(2)
         totals += ((hats @ own.flatten(1)).unflatten(2, own.shape[1:]) * own).sum((1, 3))
         variances += 2 * ((hats.square() @ squares) * squares).sum(1) / own.shape[2]
-    return (totals / variances.sqrt()).nan_to_num(0, 0, 0).amax(0)
+    return torch.nan_to_num(totals / variances.sqrt(), 0, 0, 0).amax(0)
 
 
 def by_refitting(gain: Callable[[Design], float], design: Design, count: int, progress: bool) -> PermutationTest:
