@@ -1,10 +1,13 @@
 """The examples, and the Python in the README and the manual."""
 
+import json
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import pytest
 
 from tests.helpers import ROOT, free_port, python
@@ -25,6 +28,19 @@ def test_soop_on_a_folder_of_the_same_form(study, example):
         path.rename(f"masks/bwsr{path.name[:3]}_lesion.nii.gz")
     Path("participants.tsv").write_text(Path("participants.tsv").read_text().replace("score", "nihss"))
     assert example("soop_nihss", ".")["r2"] > 0.2
+
+
+def test_haxby_on_files_of_the_same_form(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    labels = np.arange(90) % 3
+    bold = np.random.default_rng(0).normal(100, 1, (4, 3, 1, 90)) + 3 * np.eye(3)[:, None, labels]
+    for name, values in (("bold", bold), ("mask", np.ones((4, 3, 1)))):
+        nibabel.Nifti1Image(values, np.eye(4)).to_filename(f"{name}.nii.gz")
+    rows = (f"{['rest', 'face', 'house'][label]} {i // 18}" for i, label in enumerate(labels))
+    Path("labels.txt").write_text("\n".join(["labels chunks", *rows]))
+    example("haxby", ".")
+    metrics = json.loads(Path("haxby_results/metrics.json").read_text())
+    assert metrics["n_subjects"] == 60 and metrics["auc"] > 0.95
 
 
 def test_the_stein_start_recovers_a_rank_one_design(example):
