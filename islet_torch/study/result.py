@@ -83,7 +83,7 @@ class CrossValidation:
 
     def interval_of(self, model: str) -> dict[str, Interval]:
         """The same for "headline", "baseline" or "volume_baseline"."""
-        return intervals(*self._resampled[model]) if self._resampled else {}
+        return intervals(*self._resampled[model], model == "headline") if self._resampled else {}
 
     @property
     def gains(self) -> dict[str, Interval]:

@@ -15,6 +15,9 @@ RESAMPLES = 1000
 # The folds' models share most of their training samples, so held-out errors move together, which resampling
 # cannot see (Bates, Hastie and Tibshirani 2024). Intervals are this much wider for it.
 WIDENING = 1.3
+# Under a weak signal the predictions barely vary, but another draw of subjects would give another model. That moves
+# AUC or R² by about this much over the number of samples.
+REFITTING = 4
 # Weightings are measured in pieces of about this many numbers.
 PIECE = 2**21
 
@@ -101,18 +104,24 @@ def _draws(design: Design) -> Iterator[Tensor]:
         yield torch.from_numpy(times)[:, units] * design.weights_or_ones
 
 
-def _interval(estimate: float, draws: Tensor, least: float, most: float) -> Interval:
-    ends = estimate + WIDENING * (draws.nanquantile(draws.new_tensor([0.025, 0.975])) - estimate)
-    low, high = ends.clamp(least, most).tolist()
+def _interval(estimate: float, draws: Tensor, slack: float, least: float, most: float) -> Interval:
+    reach = WIDENING * (draws.nanquantile(draws.new_tensor([0.025, 0.975])) - estimate)
+    if slack:
+        reach = (reach.square() + slack**2).sqrt() * reach.new_tensor([-1, 1])
+    low, high = (estimate + reach).clamp(least, most).tolist()
     return low, high
 
 
-def intervals(scores: Scores, draws: dict[str, Tensor]) -> dict[str, Interval]:
-    return {name: _interval(scores.metrics[name], own, *METRICS[name][1:]) for name, own in draws.items()}
+def intervals(scores: Scores, draws: dict[str, Tensor], with_images: bool) -> dict[str, Interval]:
+    slack = with_images * REFITTING / scores.predictions.shape[1]
+    return {
+        name: _interval(scores.metrics[name], own, slack * (name in ("auc", "r2")), *METRICS[name][1:])
+        for name, own in draws.items()
+    }
 
 
 def paired_interval(pairs: list[tuple[Scores, dict[str, Tensor]]], family: str) -> Interval:
     """The interval of the first model's main metric less the second's."""
     name, ((ours, our_draws), (theirs, their_draws)) = main_metric(family), pairs
-    gain = ours.metrics[name] - theirs.metrics[name]
-    return _interval(gain, our_draws[name] - their_draws[name], -torch.inf, torch.inf)
+    gain, slack = ours.metrics[name] - theirs.metrics[name], REFITTING / ours.predictions.shape[1]
+    return _interval(gain, our_draws[name] - their_draws[name], slack, -torch.inf, torch.inf)
