@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from islet_torch.sketching.moments import Columns, Moments, Rows
+from islet_torch.sketching.moments import GRAM_ROWS, Columns, Moments, Rows
 from islet_torch.solvers.families import GENERALISED
 from islet_torch.solvers.lbfgs import TOLERANCE, minimise
 from islet_torch.solvers.least_squares import LeastSquares
@@ -20,6 +20,7 @@ SIDE_RIDGE = 1e-4
 LARGE, LARGE_TOLERANCE = 2**22, 5e-6
 # The least curvature that is assumed, as a share of that of a model without regressors.
 LEAST_CURVATURE = 0.02
+LEAST_SATURATION = 0.5
 
 
 @dataclass(frozen=True)
@@ -38,14 +39,35 @@ class Loss:
     weights: Tensor
     class_weights: Tensor
 
+    def outputs(self, rows: Rows) -> Tensor:
+        return rows.times(self.weights).addmm_(rows.scalars[:, self.columns.side], self.side.T)
+
     def __call__(self, rows: Rows) -> list[Tensor]:
         family, weight = GENERALISED[self.family], rows.weights
         side, targets = rows.scalars[:, self.columns.side], rows.scalars[:, self.columns.targets]
-        outputs = rows.times(self.weights).addmm_(side, self.side.T)
+        outputs = self.outputs(rows)
         if len(self.class_weights):
             weight = weight * self.class_weights[targets.argmax(1) if targets.shape[1] > 1 else targets[:, 0].long()]
         errors = (family.mean(outputs) - targets).mul_(weight[:, None])
         return [weight @ family.loss(outputs, targets), errors.T @ side, rows.combined(errors, self.weights.shape[1])]
+
+
+@dataclass(frozen=True)
+class Curvatures:
+    """A question for the kept rows: the sums of a classifier's curvature times the samples' reach, and of each alone.
+
+    A sample's reach is its squared distance from the ``centre``, with the sketched numbers weighted by ``variances``.
+    """
+
+    loss: Loss
+    centre: Tensor
+    variances: Tensor
+
+    def __call__(self, rows: Rows) -> list[Tensor]:
+        chances = GENERALISED[self.loss.family].mean(self.loss.outputs(rows))
+        curvature = (chances * (1 - chances)).mean(1)
+        reach = torch.cat([(part - self.centre).square_() @ self.variances for part in rows.sketches.split(GRAM_ROWS)])
+        return [torch.stack([curvature * reach, curvature, reach]) @ rows.weights]
 
 
 class Generalised(Problem):
@@ -58,7 +80,7 @@ class Generalised(Problem):
     def __init__(
         self,
         moments: Moments,
-        add_up: Callable[[Loss], list[Tensor]],
+        add_up: Callable[[Callable[[Rows], list[Tensor]]], list[Tensor]],
         family: str,
         class_weight: str | Sequence[float] | None,
     ) -> None:
@@ -98,14 +120,27 @@ class Generalised(Problem):
 
         Where classes are separable the log loss sees only the samples at the border, while least squares has seen
         all. With many samples for each coefficient this gives Newton's first step; with few, the linear discriminant.
+        It is trusted in proportion to the share of the labels' variance that least squares explains.
         """
         if not self._family.classes:
             return 0.0
         few = min(1.0, 2 * linear.freedom / self.moments.columns.outputs / self.moments.count)
-        return (
-            few / self.curvature(linear.noise.square()) * self._weight / self.moments.count
-            + (1 - few) / self._first_curvature
-        )
+        curvature = self.curvature(linear.noise.square()) * self.moments.count / self._weight
+        explained = max(0.0, 1 - curvature / self._first_curvature)
+        return explained * (few / curvature + (1 - few) / self._first_curvature)
+
+    def saturation(self, solution: Solution, variances: Tensor) -> float:
+        """The curvature where the sketches vary, over the mean curvature. ``variances`` (size,) is the prior.
+
+        It is well below one if outlying samples, such as large lesions, are classified with certainty.
+        """
+        if not self._family.classes:
+            return 1.0
+        moments, weights = self.moments, solution.subspace.weights(solution.coefficients)
+        centre = moments.gram[0, moments.columns.width :] / moments.count * moments.columns.bias
+        loss = Loss(self._name, moments.columns, solution.side, weights, self._reweighted)
+        ((both, curvature, reach),) = self._add_up(Curvatures(loss, centre, variances))
+        return float((both * moments.count / (curvature * reach)).nan_to_num(1.0).clamp(LEAST_SATURATION, 1))
 
     def lasso_penalties(self, linear: Solution) -> list[float]:
         """Decreasing penalties, from one that leaves nothing to one that does almost nothing."""
