@@ -1,7 +1,7 @@
 """The innermost loop, in explicit vector instructions.
 
 Numba's auto-vectoriser cannot keep a block of accumulators in registers, so this builds the loop
-for each input type and width. For four rows ``X`` of the input it computes, in one sweep,
+for each input type and width. For a few rows ``X`` of the input it computes, in one sweep,
 
     down += left.T @ X        and        across += X @ right.T
 """
@@ -15,7 +15,6 @@ from numba.extending import intrinsic
 
 from islet_torch.sketching.kernels.vectors import Vectors, vector_bytes
 
-ROWS = 4
 CACHE_LINE = 64
 
 
@@ -43,7 +42,7 @@ def _leading_zeros(builder: Any, rows: list[Any], length: Any, ahead: Any) -> An
 
 def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
     source, real = signature.args[0].dtype, signature.args[3].dtype
-    down_width, across_width, encoding = (len(each) for each in signature.args[7:])
+    height, down_width, across_width, encoding = (len(each) for each in signature.args[8:])
     integers = isinstance(source, types.Integer) and not encoding
     features = context.codegen().magic_tuple()[2]
     scalar, index = context.get_value_type(real), cgutils.intp_t
@@ -56,10 +55,14 @@ def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         stride = builder.extract_value(view.strides, 0)
         return [cgutils.pointer_add(builder, view.data, builder.mul(stride, index(row))) for row in range(count)]
 
-    rows = [builder.gep(array(0).data, [start]) for start in cgutils.unpack_tuple(builder, arguments[1])]
+    # Past the end the last row is read again, with the padding's zero weight.
+    starts, origin = array(1), builder.gep(array(0).data, [arguments[7]])
+    last = builder.sub(builder.extract_value(starts.shape, 0), index(1))
+    places = [builder.select(builder.icmp_signed("<", index(row), last), index(row), last) for row in range(height)]
+    rows = [builder.gep(origin, [builder.load(builder.gep(starts.data, [place]))]) for place in places]
     ahead, length = arguments[2], builder.extract_value(array(5).shape, 1)
-    left, right = row_pointers(3, ROWS), row_pointers(4, across_width)
-    down, across = row_pointers(5, down_width), row_pointers(6, ROWS)
+    left, right = row_pointers(3, height), row_pointers(4, across_width)
+    down, across = row_pointers(5, down_width), row_pointers(6, height)
 
     def sweep(lanes: int) -> None:
         vectors = Vectors(builder, scalar, lanes)
@@ -122,14 +125,17 @@ def update_block(
     right: Any,
     down: Any,
     across: Any,
+    base: Any,
+    height: Any,
     down_width: Any,
     across_width: Any,
     encoding: Any,
 ) -> Any:
-    """Update ``down`` (a, columns) and ``across`` (4, b) from ``left`` (4, a), ``right`` (b, columns).
+    """Update ``down`` (a, columns) and ``across`` (height, b) from ``left`` (height, a), ``right`` (b, columns).
 
-    The four rows begin at ``starts`` in the flat array ``x``, and the values ``ahead`` of them are
-    prefetched. The widths a and b are the lengths of two tuples, which makes them part of the type.
-    So is the ``encoding`` of x.
+    The rows begin at ``base`` plus the first of the ``starts`` in the flat array ``x``, and the values ``ahead``
+    of them are prefetched. The height and the widths a and b are the lengths of tuples, which makes them part of
+    the type. So is the ``encoding`` of x.
     """
-    return types.void(x, starts, ahead, left, right, down, across, down_width, across_width, encoding), _emit
+    arguments = x, starts, ahead, left, right, down, across, base, height, down_width, across_width, encoding
+    return types.void(*arguments), _emit

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from islet_torch.sketching.kernels.block import ROWS
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
 from islet_torch.sketching.kernels.vectors import BFLOAT16, FLOAT16, PLAIN
 from islet_torch.threads import available, run_all
 
 # The widest block. Beyond it, registers spill so much that a second sweep is quicker.
 MAX_WIDTH = 5
+ROWS = 4
 # Columns at a time: the tiles of the factor and of the result stay in the core's own cache.
 TILE = 16384
 # Values for one item of a thread's work: long enough to hide the cost of the Python call.
@@ -44,6 +44,11 @@ def _split(edges: Array, count: int) -> list[Array]:
     return [edges[first : first + step + 1] for first in range(0, len(edges) - 1, step)]
 
 
+def _height(width: int) -> int:
+    """The rows in one sweep. More of them update the result less often, but their weights must fit in registers."""
+    return 2 * ROWS if width <= 3 else ROWS
+
+
 def _threads(values: int) -> int:
     return max(1, min(available(), values // MIN_SHARE))
 
@@ -62,8 +67,9 @@ class Contraction:
         self.matrices, self.width, self.columns = arm.shape
         parts = ceil(max(self.rank, self.width) / MAX_WIDTH)
         a, b = max(1, ceil(self.rank / parts)), ceil(self.width / parts)
-        self.widths = (0,) * a, (0,) * b
-        self.left = padded(factor, ceil(self.rows / ROWS) * ROWS, parts * a)
+        height = ROWS if b else _height(a)
+        self.widths = (0,) * height, (0,) * a, (0,) * b
+        self.left = padded(factor, ceil(self.rows / height) * height, parts * a)
         self.right = padded(arm, self.matrices, parts * b, self.columns)
         self.row_starts = np.arange(self.matrices * self.rows).reshape(-1, self.rows) * self.columns
         self.edges = _tiles(self.columns, TILE)
@@ -142,7 +148,8 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
     """
     flat, starts, encoding = flat_view(x)
     chosen, entries = rows.numpy(), totals.shape[1]
-    origin, row_starts, height = np.zeros(1, np.int64), starts[None, chosen], ceil(len(chosen) / ROWS) * ROWS
+    origin, row_starts, sweep = np.zeros(1, np.int64), starts[None, chosen], _height(len(totals))
+    height = ceil(len(chosen) / sweep) * sweep
     # The weights go through in blocks of MAX_WIDTH, and then what is left over in one more.
     whole = len(totals) // MAX_WIDTH * MAX_WIDTH
     parts = [
@@ -156,9 +163,9 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
 
     def work(edges: Array) -> None:
         for left, down in parts:
-            width = (0,) * min(len(down), MAX_WIDTH)
+            sizes = (0,) * sweep, (0,) * min(len(down), MAX_WIDTH), ()
             contract_tiles(
-                flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, width, (), encoding
+                flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, *sizes, encoding
             )
         if x.is_floating_point():
             finite.append(all_finite(down[0, edges[0] : edges[-1]]))

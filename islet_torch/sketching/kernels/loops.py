@@ -9,7 +9,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from islet_torch.sketching.kernels.block import ROWS, update_block
+from islet_torch.sketching.kernels.block import update_block
 
 Array = NDArray[Any]
 SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
@@ -36,6 +36,7 @@ def contract_tiles(
     right: Array,
     down: Array,
     across: Array,
+    height: tuple[int, ...],
     down_width: tuple[int, ...],
     across_width: tuple[int, ...],
     encoding: tuple[int, ...],
@@ -48,23 +49,16 @@ def contract_tiles(
     Shapes: left (padded rows, a), right (matrices, b, columns), down (samples, matrices, a,
     columns), across (samples, padded rows, b), where a and b are equal multiples of the widths.
     """
-    a, b = len(down_width), len(across_width)
+    rows, a, b = len(height), len(down_width), len(across_width)
     last = row_starts.shape[1] - 1
     for sample in range(len(sample_starts)):
         for matrix in range(len(row_starts)):
             for tile in range(len(edges) - 1):
                 begin, end = edges[tile], edges[tile + 1]
                 base = sample_starts[sample] + begin
-                for row in range(0, last + 1, ROWS):
-                    # Past the end the last row is read again, with the padding's zero weight.
-                    starts = (
-                        base + row_starts[matrix, row],
-                        base + row_starts[matrix, min(row + 1, last)],
-                        base + row_starts[matrix, min(row + 2, last)],
-                        base + row_starts[matrix, min(row + 3, last)],
-                    )
-                    if row + ROWS <= last:
-                        following = base + row_starts[matrix, row + ROWS]
+                for row in range(0, last + 1, rows):
+                    if row + rows <= last:
+                        following = base + row_starts[matrix, row + rows]
                     elif tile + 2 < len(edges):
                         following = sample_starts[sample] + end + row_starts[matrix, 0]
                     else:
@@ -72,12 +66,14 @@ def contract_tiles(
                     for part in range(left.shape[1] // a):
                         update_block(  # type: ignore[call-arg]
                             x,
-                            starts,
-                            following - starts[0],
-                            left[row : row + ROWS, part * a : (part + 1) * a],
+                            row_starts[matrix, row:],
+                            following - base - row_starts[matrix, row],
+                            left[row : row + rows, part * a : (part + 1) * a],
                             right[matrix, part * b : (part + 1) * b, begin:end],
                             down[sample, matrix, part * a : (part + 1) * a, begin:end],
-                            across[sample, row : row + ROWS, part * b : (part + 1) * b],
+                            across[sample, row : row + rows, part * b : (part + 1) * b],
+                            base,
+                            height,
                             down_width,
                             across_width,
                             encoding,

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from islet_torch.sketching.kernels.block import ROWS
-from islet_torch.sketching.kernels.fused import MAX_WIDTH, flat_view, padded
+from islet_torch.sketching.kernels.fused import MAX_WIDTH, ROWS, flat_view, padded
 from islet_torch.sketching.kernels.loops import Array, contract_tiles
 from islet_torch.threads import run_all
 
@@ -24,7 +23,7 @@ def _sweep(matrix: Tensor, left: Array, right: Array, parts: int) -> tuple[Array
         np.zeros(1, np.int64),
         np.array([0, columns]),
     )
-    widths = (0,) * (left.shape[1] // parts), (0,) * (len(right) // parts)
+    widths = (0,) * ROWS, (0,) * (left.shape[1] // parts), (0,) * (len(right) // parts)
 
     def work(chunk: int) -> None:
         own = slice(chunk * CHUNK, (chunk + 1) * CHUNK)
