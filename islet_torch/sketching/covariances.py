@@ -53,13 +53,14 @@ class Fibres:
         run, size = self.runs[mode], self.shape[mode]
         if run == 1:
             return fibres
-        sums = torch.nn.functional.pad(fibres, (0, -size % run)).unflatten(-1, (-1, run)).sum(-1)
+        sums: Tensor = torch.nn.functional.pad(fibres, (0, -size % run)).unflatten(-1, (-1, run)).sum(-1)
         return sums * self._lengths(mode).to(sums).rsqrt()
 
     def unpooled(self, vectors: Tensor, mode: int) -> Tensor:
         """Columns (runs, count) in that basis, as columns (size, count) of the same norm."""
         lengths = self._lengths(mode)
-        return vectors.div(lengths.to(vectors).sqrt()[:, None]).repeat_interleave(lengths, dim=0)
+        scaled: Tensor = vectors / lengths.to(vectors).sqrt()[:, None]
+        return scaled.repeat_interleave(lengths, dim=0)
 
     def sizes(self, mode: int) -> tuple[int, int]:
         """The number of fibres in a sample, and their pooled length."""
