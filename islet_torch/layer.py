@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any, Literal
@@ -13,19 +12,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from islet_torch.fitting import method
 from islet_torch.fitting.lift import Fit
 from islet_torch.fitting.options import MEMORY_LIMIT, START_RANK, Options
-from islet_torch.fitting.progress import Task
 from islet_torch.fitting.report import FitReport
 from islet_torch.interop import read_tensorly, write_tensorly
+from islet_torch.job import Inputs, checked_start
 from islet_torch.passes.batches import Keys, as_tensor, moved
 from islet_torch.passes.precision import exact_arithmetic, is_lowered
-from islet_torch.passes.requests import Partition
-from islet_torch.passes.session import Job, digest, run
-from islet_torch.passes.sources import Slices, Source
+from islet_torch.passes.session import Job, run
 from islet_torch.passes.team import Team
-from islet_torch.resume import ProgressFile
 from islet_torch.sketching.layout import permute_modes
 from islet_torch.sketching.model import Model
 from islet_torch.sketching.moments import Columns
@@ -242,19 +237,8 @@ class ISLETLayer(nn.Module):
             resume: a file for the progress after each pass. The same call carries on from it, and then removes it.
         """
 
-        def source(data: Any, *arrays: Any) -> Source:
-            if isinstance(data, Source):
-                return data
-            return Source(Slices(data, *arrays, for_backbone=backbone is not None) if arrays else data, keys)
-
         def make_job() -> Job[list[Fit]]:
-            if y is None and (covariates is not None or sample_weight is not None):
-                raise TypeError(
-                    "covariates were given without y, or sample_weight was: a loader yields them as "
-                    "(x, y, covariates, weights), with None for no covariates"
-                )
             self._check_writable()
-            model = self.describe()
             options = Options(
                 passes,
                 ridge,
@@ -271,39 +255,16 @@ class ISLETLayer(nn.Module):
                 sketch,
                 standard_errors,
             )
-            if init is not None or probe_data is not None:
-                options = replace(options, sketch=options.sketch_for("probe_data" if init is None else "init"))
-            arrays = isinstance(probe_data, tuple) and hasattr(probe_data[0], "shape")
-            options.check(model)
-            if init is not None and probe_data is not None:
-                raise ValueError("init and probe_data both replace the first pass: give only one")
-            start = None if init is None else self._checked_start(init)
-            task = Task(model, options, Partition(options.inner_folds(model)))
-            split = probe_data is not None
-            settings, procedure = repr((model, options, init is None, split)), partial(method.fit, [task])
-            if resume is not None:
-                files.append(ProgressFile(Path(resume), f"{settings} {digest(start, backbone)}"))
-                procedure = partial(files[0].fit, task)
-            return Job(
-                partial(procedure, init=start, split=split),
-                f"{settings}, resume {resume is not None}",
-                model,
-                family,
-                source(x) if y is None else source(x, y, covariates, sample_weight),
-                self.core.device,
-                None if probe_data is None else source(*probe_data) if arrays else source(probe_data),
-                backbone,
-                backend,
-                progress,
-                options.fixed_penalty,
-                resume is not None,
-            )
+            start = init.coefficient() if isinstance(init, ISLETLayer) else init
+            start = None if start is None else checked_start(start, self.shape, self.out_features)
+            inputs = Inputs(x, (y, covariates, sample_weight), start, probe_data, backbone, keys, resume)
+            return inputs.job(self.describe(), options, self.core.device, backend, progress)
 
-        team, files = Team(self.core.device, distributed, process_group), list[ProgressFile]()
+        team = Team(self.core.device, distributed, process_group)
         (fit,) = run(team, make_job)
         self.adopt(fit)
-        if files and team.index == 0:
-            files[0].remove()
+        if resume is not None and team.index == 0:
+            Path(resume).unlink(missing_ok=True)
         if fit.report.answer == "none":
             warnings.warn("no signal found: the coefficient was set to zero", stacklevel=2)
         for note in fit.report.notes:
@@ -380,15 +341,6 @@ class ISLETLayer(nn.Module):
             bias_standard_errors=like(report.bias_standard_errors, self.bias),
             covariate_standard_errors=like(report.covariate_standard_errors, self.covariate_weight),
         )
-
-    def _checked_start(self, init: Any) -> Tensor:
-        start = as_tensor(init.coefficient() if isinstance(init, ISLETLayer) else init, "init").cpu().double()
-        expected = self.shape if self.out_features is None else (self.out_features, *self.shape)
-        if tuple(start.shape) != expected:
-            raise ValueError(f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}")
-        if not start.isfinite().all() or not start.any():
-            raise ValueError("init must be finite and not all zero, or it gives no directions: leave it out")
-        return start.reshape(-1, *self.shape)
 
     def adopt(self, fit: Fit) -> None:
         tucker = fit.tucker

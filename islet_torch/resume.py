@@ -71,9 +71,6 @@ class ProgressFile:
             progress, data.origin, known = saved
         return method.finish({task: progress}, data, keep)
 
-    def remove(self) -> None:
-        self.path.unlink(missing_ok=True)
-
     @property
     def _partial(self) -> Path:
         return self.path.with_name(f".{self.path.name}.partial")

@@ -6,7 +6,7 @@ import pytest
 
 from tests.helpers import ROOT
 
-ORDER = ["threads", "tucker", "sketching", "solvers", "passes", "fitting", "state", "interop", "resume", "layer"]
+ORDER = ["threads", "tucker", "sketching", "solvers", "passes", "fitting", "state", "interop", "resume", "job", "layer"]
 ORDER += ["data", "pictures", "study", "report", "lightning", "sklearn", "cli", "__main__"]
 FILES = [path for path in sorted(ROOT.glob("islet_torch/**/*.py")) if path != ROOT / "islet_torch/__init__.py"]
 

@@ -50,7 +50,7 @@ def summary_figure(account: Account) -> Figure:
     models = (result.headline, result.baseline, result.volume_baseline)
     ours, without, volume = (each.metrics[name] for each in models if each)
     panel.set_title(
-        f"{METRICS[name][0]} {ours:.3f}; without images {without:.3f}; volume {volume:.3f}", fontsize="medium"
+        f"{METRICS[name][0]} {ours:.3f}; without images {without:.3f}; volume {volume:.3f}", fontsize="small"
     )
     figure.suptitle(
         f"{literal(account.outputs[0])}: coefficient from all {len(account.design.y)} samples at rank "

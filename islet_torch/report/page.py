@@ -52,9 +52,11 @@ def page(account: Account) -> str:
     )
 
 
-def _score(value: float) -> str:
-    plain = 0.01 <= abs(value) < 1000 or abs(value) < 1e-12
-    return "n/a" if not isfinite(value) else f"{value:.3f}" if plain or -1 < value < 0 else f"{value:.3g}"
+def _score(value: float, metric: str = "") -> str:
+    """Only an error is in the target's units, which may be of any size."""
+    if not isfinite(value):
+        return "n/a"
+    return f"{value:.4g}" if metric == "mae" else f"{round(value, 3) + 0.0:.3f}"
 
 
 def _embedded(figure: Figure) -> str:

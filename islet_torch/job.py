@@ -1,0 +1,82 @@
+"""From the arguments of ``ISLETLayer.fit`` to a job that the processes can run."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from islet_torch.fitting import method
+from islet_torch.fitting.lift import Fit
+from islet_torch.fitting.options import Options
+from islet_torch.fitting.progress import Task
+from islet_torch.passes.batches import Keys, as_tensor
+from islet_torch.passes.requests import Partition
+from islet_torch.passes.session import Job, digest
+from islet_torch.passes.sources import Slices, Source
+from islet_torch.resume import ProgressFile
+from islet_torch.sketching.model import Model
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What a fit reads. ``arrays`` are y, the covariates and the weights, which are None beside a loader."""
+
+    x: Any
+    arrays: tuple[Any, Any, Any]
+    start: Tensor | None
+    probe_data: Any
+    backbone: nn.Module | None
+    keys: Keys | None
+    resume: str | os.PathLike[str] | None
+
+    def job(self, model: Model, options: Options, device: torch.device, backend: str, progress: bool) -> Job[list[Fit]]:
+        loader, split = self.arrays[0] is None, self.probe_data is not None
+        if loader and any(each is not None for each in self.arrays):
+            raise TypeError(
+                "covariates were given without y, or sample_weight was: a loader yields them as "
+                "(x, y, covariates, weights), with None for no covariates"
+            )
+        if self.start is not None and split:
+            raise ValueError("init and probe_data both replace the first pass: give only one")
+        if self.start is not None or split:
+            options = replace(options, sketch=options.sketch_for("probe_data" if split else "init"))
+        options.check(model)
+        task = Task(model, options, Partition(options.inner_folds(model)))
+        settings, procedure = repr((model, options, self.start is None, split)), partial(method.fit, [task])
+        if self.resume is not None:
+            file = ProgressFile(Path(self.resume), f"{settings} {digest(self.start, self.backbone)}")
+            procedure = partial(file.fit, task)
+        arrays = isinstance(self.probe_data, tuple) and hasattr(self.probe_data[0], "shape")
+        return Job(
+            partial(procedure, init=self.start, split=split),
+            f"{settings}, resume {self.resume is not None}",
+            model,
+            options.family,
+            self._source(self.x, *() if loader else self.arrays),
+            device,
+            self._source(*self.probe_data if arrays else [self.probe_data]) if split else None,
+            self.backbone,
+            backend,
+            progress,
+            options.fixed_penalty,
+            self.resume is not None,
+        )
+
+    def _source(self, data: Any, *arrays: Any) -> Source:
+        if isinstance(data, Source):
+            return data
+        return Source(Slices(data, *arrays, for_backbone=self.backbone is not None) if arrays else data, self.keys)
+
+
+def checked_start(init: Any, shape: tuple[int, ...], outputs: int | None) -> Tensor:
+    """A user's coefficient as (outputs, *shape)."""
+    start, expected = as_tensor(init, "init").cpu().double(), shape if outputs is None else (outputs, *shape)
+    if tuple(start.shape) != expected:
+        raise ValueError(f"init has shape {tuple(start.shape)}, but the layer's coefficient has shape {expected}")
+    if not start.isfinite().all() or not start.any():
+        raise ValueError("init must be finite and not all zero, or it gives no directions: leave it out")
+    return start.reshape(-1, *shape)
