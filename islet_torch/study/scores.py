@@ -14,7 +14,8 @@ from islet_torch.study.metrics import METRICS, main_metric, measure
 RESAMPLES = 1000
 # The folds' models share most of their training samples, so held-out errors move together, which resampling
 # cannot see (Bates, Hastie and Tibshirani 2024). Intervals are this much wider for it.
-WIDENING = 1.3
+# AUC needs more, because under a weak signal it also suffers most from the folds' smaller training sets.
+WIDENING, AUC_WIDENING = 1.3, 1.6
 # Under a weak signal the predictions barely vary, but another draw of subjects would give another model. That moves
 # AUC or R² by about this much over the number of samples.
 REFITTING = 4
@@ -104,8 +105,9 @@ def _draws(design: Design) -> Iterator[Tensor]:
         yield torch.from_numpy(times)[:, units] * design.weights_or_ones
 
 
-def _interval(estimate: float, draws: Tensor, slack: float, least: float, most: float) -> Interval:
-    reach = WIDENING * (draws.nanquantile(draws.new_tensor([0.025, 0.975])) - estimate)
+def _interval(name: str, estimate: float, draws: Tensor, slack: float, least: float, most: float) -> Interval:
+    widening = AUC_WIDENING if name == "auc" else WIDENING
+    reach = widening * (draws.nanquantile(draws.new_tensor([0.025, 0.975])) - estimate)
     if slack:
         reach = (reach.square() + slack**2).sqrt() * reach.new_tensor([-1, 1])
     low, high = (estimate + reach).clamp(least, most).tolist()
@@ -115,7 +117,7 @@ def _interval(estimate: float, draws: Tensor, slack: float, least: float, most: 
 def intervals(scores: Scores, draws: dict[str, Tensor], with_images: bool) -> dict[str, Interval]:
     slack = with_images * REFITTING / scores.predictions.shape[1]
     return {
-        name: _interval(scores.metrics[name], own, slack * (name in ("auc", "r2")), *METRICS[name][1:])
+        name: _interval(name, scores.metrics[name], own, slack * (name in ("auc", "r2")), *METRICS[name][1:])
         for name, own in draws.items()
     }
 
@@ -124,4 +126,4 @@ def paired_interval(pairs: list[tuple[Scores, dict[str, Tensor]]], family: str) 
     """The interval of the first model's main metric less the second's."""
     name, ((ours, our_draws), (theirs, their_draws)) = main_metric(family), pairs
     gain, slack = ours.metrics[name] - theirs.metrics[name], REFITTING / ours.predictions.shape[1]
-    return _interval(gain, our_draws[name] - their_draws[name], slack, -torch.inf, torch.inf)
+    return _interval(name, gain, our_draws[name] - their_draws[name], slack, -torch.inf, torch.inf)
