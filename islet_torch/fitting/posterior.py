@@ -26,8 +26,6 @@ SIGNAL_SHARE, DEVIANCE = 0.02, 0.004
 MUCH = 10
 # The marginal likelihood assumes one noise level, and takes too small a penalty where large images are noisier.
 LINEAR_CAUTION = 1.5
-# A classifier is solved again if its penalty should fall below this share.
-WORTH_CORRECTING = 0.7
 
 
 @dataclass(frozen=True)
@@ -70,10 +68,7 @@ class Posterior:
         if not isinstance(ridge, str):
             return cls(problem, problem.solve(linear, ridge), prior, evidence)
         guide, penalty = problem.guide(linear), linear.penalty * problem.curvature(linear.noise.square())
-        solution = problem.solve(linear, penalty, guide=guide)
-        # Saturation lowers the curvature. Least squares also took it for noise, which raised its own penalty.
-        if (correction := problem.saturation(solution, prior) ** 2) < WORTH_CORRECTING:
-            solution = problem.solve(linear, penalty * correction, guide=guide)
+        solution = problem.corrected(problem.solve(linear, penalty, guide=guide), guide)
         return cls(problem, solution, prior, evidence, guide)
 
     def on(self, problem: Problem) -> "Posterior":

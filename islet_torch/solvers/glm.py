@@ -20,7 +20,8 @@ SIDE_RIDGE = 1e-4
 LARGE, LARGE_TOLERANCE = 2**22, 5e-6
 # The least curvature that is assumed, as a share of that of a model without regressors.
 LEAST_CURVATURE = 0.02
-LEAST_SATURATION = 0.5
+# A penalty is corrected if it should fall below the second share, but to no less than the first.
+LEAST_CORRECTION, WORTH_CORRECTING = 0.25, 0.7
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,12 @@ class Curvatures:
     def __call__(self, rows: Rows) -> list[Tensor]:
         chances = GENERALISED[self.loss.family].mean(self.loss.outputs(rows))
         curvature = (chances * (1 - chances)).mean(1)
-        reach = torch.cat([(part - self.centre).square_() @ self.variances for part in rows.sketches.split(GRAM_ROWS)])
+        reach = torch.cat(
+            [
+                (part - self.centre).square_() @ self.variances
+                for part in rows.sketches[:, : len(self.centre)].split(GRAM_ROWS)
+            ]
+        )
         return [torch.stack([curvature * reach, curvature, reach]) @ rows.weights]
 
 
@@ -129,18 +135,24 @@ class Generalised(Problem):
         explained = max(0.0, 1 - curvature / self._first_curvature)
         return explained * (few / curvature + (1 - few) / self._first_curvature)
 
-    def saturation(self, solution: Solution, variances: Tensor) -> float:
-        """The curvature where the sketches vary, over the mean curvature. ``variances`` (size,) is the prior.
+    def corrected(self, solution: Solution, guide: float = 0.0) -> Solution:
+        """A classifier's body regression, solved again if its penalty was taken from least squares and is too high.
 
-        It is well below one if outlying samples, such as large lesions, are classified with certainty.
+        Outlying samples, such as large lesions, are classified with certainty. That lowers the curvature where
+        the sketches vary most. Least squares also took it for noise, which raised its own penalty.
         """
         if not self._family.classes:
-            return 1.0
-        moments, weights = self.moments, solution.subspace.weights(solution.coefficients)
-        centre = moments.gram[0, moments.columns.width :] / moments.count * moments.columns.bias
+            return solution
+        moments, subspace = self.moments, solution.subspace
+        centre = moments.gram[0, moments.columns.width :][: subspace.reach] / moments.count * moments.columns.bias
+        variances = torch.ones_like(centre) if subspace.basis is None else subspace.basis.square()
+        weights = subspace.weights(solution.coefficients)[:, : subspace.reach]
         loss = Loss(self._name, moments.columns, solution.side, weights, self._reweighted)
         ((both, curvature, reach),) = self._add_up(Curvatures(loss, centre, variances))
-        return float((both * moments.count / (curvature * reach)).nan_to_num(1.0).clamp(LEAST_SATURATION, 1))
+        share = max(LEAST_CORRECTION, float((both * moments.count / (curvature * reach)).nan_to_num(1.0)) ** 2)
+        return (
+            self.solve(solution.linear, solution.penalty * share, guide=guide) if share < WORTH_CORRECTING else solution
+        )
 
     def lasso_penalties(self, linear: Solution) -> list[float]:
         """Decreasing penalties, from one that leaves nothing to one that does almost nothing."""
