@@ -22,7 +22,7 @@ NAMES = (
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}, or paper (default: all)")
-parser.add_argument("--data", type=Path, help="a folder that holds soop/, adrenal/ and haxby/ (docs/mri.md)")
+parser.add_argument("--data", type=Path, help="a folder that holds soop/, adrenal/ and haxby/ (docs/benchmarks.md)")
 parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
 given = parser.parse_args()
 if unknown := set(given.names) - {*NAMES, "paper"}:

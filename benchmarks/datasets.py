@@ -1,4 +1,4 @@
-"""The real data sets, as arrays. docs/mri.md says where each comes from."""
+"""The real data sets, as arrays. docs/benchmarks.md says where each comes from."""
 
 import gzip
 import logging

@@ -2,7 +2,7 @@
 
     python examples/soop_nihss.py FOLDER
 
-FOLDER holds participants.tsv and masks/ of the Stroke Outcome Optimization Project (docs/mri.md).
+FOLDER holds participants.tsv and masks/ of the Stroke Outcome Optimization Project (docs/benchmarks.md).
 """
 
 import argparse
