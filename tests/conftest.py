@@ -21,4 +21,6 @@ def study(tmp_path, monkeypatch):
     from tests.helpers import make_study
 
     monkeypatch.chdir(tmp_path)
+    # A study fits many folds, and these few samples gain nothing from a full-size sketch.
+    monkeypatch.setattr("islet_torch.fitting.survey.LEAST_SIZE", 200)
     return make_study(tmp_path)

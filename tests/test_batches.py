@@ -109,7 +109,7 @@ def test_samples_that_are_not_independent_are_named(loader, message):
 def test_many_empty_masks_with_equal_labels_raise_no_alarm():
     x, y = blobs(200)
     x[:120], y[:120] = 0, 0
-    assert fitted(x, y > 10, family="binomial", passes=3)[1].n_samples == 200
+    assert fitted(x, y > 10, family="binomial", passes=3, sketch="importance")[1].n_samples == 200
 
 
 def test_only_true_padding_is_trimmed():

@@ -30,7 +30,23 @@ def logged(text, name):
 
 
 def test_cv_writes_a_classifier_that_predicts_new_subjects(study, capsys):
-    main([*CV, "--target", "grade", "--positive", "1", "2", "--covariates", "age", "sex", "--group", "site"])
+    main(
+        [
+            *CV,
+            "--target",
+            "grade",
+            "--positive",
+            "1",
+            "2",
+            "--covariates",
+            "age",
+            "sex",
+            "--group",
+            "site",
+            "--background",
+            "images/002.nii.gz",
+        ]
+    )
     metrics, table = json.loads(Path("results/metrics.json").read_text()), rows("results/predictions.csv")
     scores = [
         roc_auc_score([row["observed"] for row in table], [float(row[f"repeat_{i}_probability"]) for row in table])

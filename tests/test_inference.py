@@ -65,7 +65,7 @@ def test_null_studies_are_rarely_significant(kind):
             sketch="wide", permutations=99, maps=True,
         )  # fmt: skip
         p_values.append(result.p_value), lit.append(bool(result.maps.thresholded.any()))
-    assert 0.25 < np.mean(p_values) < 0.75 and np.sum(np.array(p_values) <= 0.05) <= 2 and sum(lit) <= 2
+    assert 0.25 < np.mean(p_values) < 0.75 and sum(p <= 0.05 for p in p_values) <= 2 and sum(lit) <= 2
 
 
 def test_a_planted_region_is_found_and_the_pattern_is_a_covariance():
@@ -73,7 +73,7 @@ def test_a_planted_region_is_found_and_the_pattern_is_a_covariance():
     result = cross_validate(X, y, folds=FOLDS, permutations=199, maps=True)
     maps, covered = result.maps, (X != 0).sum(0) >= 5
     assert result.p_value == 1 / 200 and maps.thresholded.max() > 0
-    assert all(1 <= index < 3 for index in np.unravel_index(maps.z[0].argmax(), X.shape[1:]))
+    assert all(1 <= index < 3 for index in torch.unravel_index(maps.z[0].argmax(), X.shape[1:]))
     expected = torch.cat([result.layer(X).detach()[None], X.flatten(1).T]).cov()[0, 1:].reshape(X.shape[1:])
     assert distance(maps.pattern[0], expected * covered) < 1e-4 and not maps.z[0][~covered].any()
 
