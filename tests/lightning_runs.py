@@ -61,7 +61,16 @@ def run_all(strategy, folder):
         torch.save(tested | {"ranks": [fixed.layer.rank, tuned.layer.rank]}, f"{folder}/after.pt")
 
 
+def run_wide(strategy):
+    """Left alone, the wide sketch would choose a rank above that of the parameters which DDP has seen."""
+    x, y, _ = problem(500, (9, 9), 8, noise_std=0.01)
+    module = ISLETRegressor((9, 9), "auto", sketch="wide", fine_tune=True)
+    trainer(strategy=strategy, devices=2, max_epochs=1).fit(module, loader(x, y, batch_size=250))
+    assert module.layer.rank == (6, 6)
+
+
 def launched(process, folder, port):
     """One of two processes, with the environment that torchrun or a scheduler would give it."""
     os.environ.update(LOCAL_RANK=str(process), MASTER_ADDR="127.0.0.1", MASTER_PORT=port)
     run_all("ddp", folder)
+    run_wide("ddp")

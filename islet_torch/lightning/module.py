@@ -187,21 +187,24 @@ class ISLETModule(LightningModule):
         # A new fit reads its data afresh, not as an earlier one did.
         trainer, fitted, self.encoding = self.trainer, deepcopy(self.layer), None
         source, limit = self._team().together(lambda: training_batches(self, self.hparams["keys"]))
+        # DDP has already sized its buffers for the parameters that train.
+        keep_shapes = trainer.world_size > 1 and self.hparams["fine_tune"]
+        room = [factor.shape[1] for factor in self.layer.factors]
+        options: dict[str, Any] = self._options | {
+            "backbone": self.backbone,
+            "distributed": trainer.world_size > 1,
+            "progress": trainer.progress_bar_callback is not None,
+            "resume": self._resume,
+        }
         try:
-            report = fitted.fit(
-                source,
-                **self._options,
-                backbone=self.backbone,
-                distributed=trainer.world_size > 1,
-                progress=trainer.progress_bar_callback is not None,
-                resume=self._resume,
-            )
+            report = fitted.fit(source, **options)
+            if keep_shapes and any(chosen > most for chosen, most in zip(report.rank, room, strict=True)):
+                rank_zero_warn(f"the rank {report.rank} is fitted again within {room}, for DDP: set max_rank instead")
+                report = fitted.fit(source, **options | {"max_rank": room})
         except ValueError as error:
             if not limit:
                 raise
             raise ValueError(f"{error} ({limit})") from error
-        # DDP has already sized its buffers for the parameters that train.
-        keep_shapes = trainer.world_size > 1 and self.hparams["fine_tune"]
         state = padded_state(fitted, self.layer) if keep_shapes else fitted.state_dict()
         for module in (self, *trainer_settings.averaged_copies(trainer)):
             module.adopt(state, report)  # type: ignore[operator]
