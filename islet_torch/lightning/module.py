@@ -200,7 +200,8 @@ class ISLETModule(LightningModule):
             report = fitted.fit(source, **options)
             if keep_shapes and any(chosen > most for chosen, most in zip(report.rank, room, strict=True)):
                 rank_zero_warn(f"the rank {report.rank} is fitted again within {room}, for DDP: set max_rank instead")
-                report = fitted.fit(source, **options | {"max_rank": room})
+                options["max_rank"] = room
+                report = fitted.fit(source, **options)
         except ValueError as error:
             if not limit:
                 raise
