@@ -20,7 +20,7 @@ from islet_torch.fitting.options import Options
 from islet_torch.fitting.survey import LONGEST
 from islet_torch.layer import ISLETLayer
 from islet_torch.passes.batches import COPY_BYTES, as_tensor
-from islet_torch.solvers.families import expected
+from islet_torch.solvers.families import check_regression, expected
 
 __all__ = ["ISLETClassifier", "ISLETRegressor"]
 
@@ -136,10 +136,7 @@ class ISLETRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
         self._store(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ISLETRegressor":
-        if self.family not in ("gaussian", "poisson"):
-            raise ValueError(
-                f"family must be 'gaussian' or 'poisson'; got {self.family!r}. ISLETClassifier fits labels"
-            )
+        check_regression(self.family)
         y = check_array(_given(y), ensure_2d=False, dtype=np.float64, input_name="y")
         self._fit(X, y, sample_weight, y.shape[1] if y.ndim == 2 else None, family=self.family)
         self.intercept_ = self.intercept_ if y.ndim == 2 else self.intercept_[0]

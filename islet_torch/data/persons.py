@@ -33,11 +33,11 @@ def _persons(reader: ColumnReader, fields: Sequence[str], lines: Sequence[int]) 
         folded = [cells[line].casefold() if line in cells else f"line {line}" for line in lines]
         return [match[0] if (match := SUBJECT.search(text)) else text for text in folded]
 
-    columns = {name: texts(name) for name in (*named_columns(reader.table), *fields)}
+    named = named_columns(reader.table)
+    columns = {name: texts(name) for name in (*named, *fields)}
     counts = {name: len(set(values)) for name, values in columns.items()}
     # Where no field of the pattern tells the rows apart, the finest of them stands for the person.
     finest = sorted((name for name in fields if not PLACE.fullmatch(plain_name(name))), key=counts.__getitem__)[-1:]
-    named = named_columns(reader.table)
     one_person = any(counts[name] == 1 for name in named)
     for name in (*named, *([] if one_person else finest)):
         if 1 < counts[name] < len(lines):
@@ -67,7 +67,7 @@ def grouped(
         first, second = root(group), root(homes.setdefault(person, group))
         parents[first] = second
     joined = [root(group) for group in groups]
-    if joined == groups or len(set(joined)) == len(parents):
+    if len(set(joined)) == len(parents):
         return groups
     split = f"some values of {name!r} stand in several groups of {column!r}"
     if PLACE.fullmatch(plain_name(column)) and plain_name(column) in map(plain_name, fields):

@@ -76,7 +76,7 @@ class ArrayDataModule(BaseDataModule):
     def _distinct_labels(self) -> list[Any] | None:
         """Those of all parts, if y can be labels."""
         found = [self._arrays("train")["y"]]
-        for part in PARTS[1:]:
+        for part in PARTS[1:] if "{split}" in self._names["y"] else ():
             with suppress(ValueError, FileNotFoundError):
                 found.append(self._array(self._names["y"].replace("{split}", part)))
         labels = np.unique(np.concatenate([y.ravel() for y in found]))

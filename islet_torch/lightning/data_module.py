@@ -96,7 +96,7 @@ class BaseDataModule(LightningDataModule, ABC):
         if (batch_size is not None and batch_size < 1) or not 0 <= num_workers <= MOST_WORKERS:
             raise ValueError(
                 f"batch_size must be positive and num_workers from 0 to {MOST_WORKERS}; "
-                f" got {batch_size} and {num_workers}"
+                f"got {batch_size} and {num_workers}"
             )
         self.batch_size, self.num_workers = batch_size, num_workers
 

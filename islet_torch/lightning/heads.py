@@ -8,6 +8,7 @@ from torch import Tensor
 
 from islet_torch.fitting.report import FitReport
 from islet_torch.lightning.module import ISLETModule
+from islet_torch.solvers.families import check_regression
 
 Rank = int | Sequence[int] | Literal["auto"]
 
@@ -33,8 +34,7 @@ class ISLETRegressor(ISLETModule):
             family: "poisson" for counts. The loss is then half the deviance, and otherwise the squared error.
         """
         super().__init__(**options)
-        if family not in ("gaussian", "poisson"):
-            raise ValueError(f"family must be 'gaussian' or 'poisson'; got {family!r}. ISLETClassifier fits labels")
+        check_regression(family)
         self._build(out_features, family=family)
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:

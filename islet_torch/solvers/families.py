@@ -60,6 +60,11 @@ def has_classes(family: str) -> bool:
     return family in GENERALISED and GENERALISED[family].classes
 
 
+def check_regression(family: str) -> None:
+    if family not in ("gaussian", "poisson"):
+        raise ValueError(f"family must be 'gaussian' or 'poisson'; got {family!r}. ISLETClassifier fits labels")
+
+
 def expected(outputs: Tensor, family: str) -> Tensor:
     """The responses, probabilities or counts that a model's ``outputs`` (..., outputs) predict."""
     return GENERALISED[family].mean(outputs) if family in GENERALISED else outputs
