@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
-from islet_torch.fitting.step import Step
+from islet_torch.fitting.importance.step import Step
 from islet_torch.passes.reader import Reader
 from islet_torch.tucker.rank import checked_rank, degrees_of_freedom
 from tests.helpers import Counted, blobs, distance, fitted, problem, r2

@@ -125,3 +125,13 @@ def test_when_one_of_three_is_killed_the_others_raise_and_one_process_finishes(t
     whole.fit(X, Y, passes=4)
     resumed.fit(loader := Counted(X, Y), passes=4, resume=tmp_path / "fit.pt")
     assert loader.reads == 2 and distance(resumed, whole) < 1e-4
+
+
+@pytest.mark.parametrize(("name", "passes"), [("wide", 2), ("rival", 4)])
+def test_a_wide_fit_in_format_1_carries_on(name, passes, tmp_path):
+    saved, layer = torch.load(ROOT / "tests/fixtures/format_1/progress_wide_data.pt"), ISLETLayer((7, 6, 5), 2)
+    (path := tmp_path / "fit.pt").write_bytes((ROOT / f"tests/fixtures/format_1/progress_{name}.pt").read_bytes())
+    report = layer.fit(loader := Counted(saved["x"], saved["y"]), passes=passes, resume=path)
+    assert (loader.reads, report.answer) == (1, "wide")
+    # The second pass of the first file is still to come, and has today's prior.
+    assert distance(layer, saved[name]) < (1e-4 if name == "rival" else 0.5)

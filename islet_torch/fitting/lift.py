@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from islet_torch.fitting.importance.uncertainty import NOT_REGULAR
 from islet_torch.fitting.options import MAX_PASSES
 from islet_torch.fitting.progress import Course, Progress, Task
 from islet_torch.fitting.report import FitReport
-from islet_torch.fitting.uncertainty import NOT_REGULAR
 from islet_torch.passes.requests import Data
 from islet_torch.tucker.algebra import Tucker
 

@@ -6,7 +6,8 @@ from time import perf_counter
 
 from torch import Tensor
 
-from islet_torch.fitting import importance, wide
+from islet_torch.fitting.importance import sketch as importance
+from islet_torch.fitting.learned import wide
 from islet_torch.fitting.lift import Fit, lift
 from islet_torch.fitting.probing import probe
 from islet_torch.fitting.progress import Progress, Task

@@ -6,7 +6,7 @@ from math import isfinite, prod
 from numbers import Real
 from typing import Any
 
-from islet_torch.fitting.uncertainty import Z_MAP
+from islet_torch.fitting.importance.uncertainty import Z_MAP
 from islet_torch.passes.requests import INNER_FOLDS
 from islet_torch.sketching.directions import sketch_size
 from islet_torch.sketching.model import Model

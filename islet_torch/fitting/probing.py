@@ -7,11 +7,11 @@ from math import isqrt, nan
 import torch
 from torch import Tensor
 
+from islet_torch.fitting.importance.start import check_responses, first_course
 from islet_torch.fitting.progress import Progress, Task
 from islet_torch.fitting.report import PassRecord
-from islet_torch.fitting.start import check_responses, first_course
 from islet_torch.fitting.survey import WideBasis, is_white, survey_request, wide_basis
-from islet_torch.passes.requests import Data, Groups, ProbeRequest, Request, SurveyRequest
+from islet_torch.passes.requests import Cells, Data, ProbeRequest, Request, SurveyRequest
 from islet_torch.sketching.covariances import Fibres, ModeCovariances
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
@@ -32,13 +32,13 @@ def probe(tasks: Sequence[Task], data: Data, init: Tensor | None, split: bool) -
         return
     for task in tasks:
         own = sums[ProbeRequest(task.partition)]
-        whole = probe_of(task, data, own, task.groups)
+        whole = probe_of(task, data, own, task.cells)
         record = PassRecord(0.0, loss_without_tensor(task, Moments(task.model.columns, whole.gram)))
         folds = [(probe_of(task, data, own, a), probe_of(task, data, own, b)) for a, b in task.splits]
         covariances = None
         if task.options.whiten:
             request = _whitening_request(task)
-            covariances = _covariances(task, request, sums[request], task.groups)
+            covariances = _covariances(task, request, sums[request], task.cells)
         course = first_course(task, whole, folds, covariances, init, split)
         if survey:
             covariances = _covariances(task, survey.request, sums[survey.request], (0,))
@@ -66,18 +66,18 @@ def at_basis(basis: WideBasis, seconds: float = 0.0) -> Progress:
     return Progress(basis, history=(PassRecord(seconds, nan),))
 
 
-def probe_of(task: Task, data: Data, sums: Sequence[Tensor], groups: Groups) -> Probe:
-    """The probe of some groups, from the sums that answered a ``ProbeRequest``."""
+def probe_of(task: Task, data: Data, sums: Sequence[Tensor], cells: Cells) -> Probe:
+    """The probe of some cells, from the sums that answered a ``ProbeRequest``."""
     grams, totals = sums
-    return Probe(task.model.columns, grams[list(groups)].sum(0), [totals[g] for g in groups], data.origin.units)
+    return Probe(task.model.columns, grams[list(cells)].sum(0), [totals[g] for g in cells], data.origin.units)
 
 
 def _whitening_request(task: Task) -> SurveyRequest:
     return SurveyRequest(task.partition, Fibres(task.model.shape, max(task.model.shape), least_along=8))
 
 
-def _covariances(task: Task, request: SurveyRequest, sums: Sequence[Tensor], groups: Groups) -> ModeCovariances:
-    return ModeCovariances.of(request.layout, [each[list(groups)].sum(0) for each in sums], task.model.columns.bias)
+def _covariances(task: Task, request: SurveyRequest, sums: Sequence[Tensor], cells: Cells) -> ModeCovariances:
+    return ModeCovariances.of(request.layout, [each[list(cells)].sum(0) for each in sums], task.model.columns.bias)
 
 
 def loss_without_tensor(task: Task, moments: Moments) -> float:

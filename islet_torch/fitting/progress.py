@@ -6,22 +6,22 @@ from math import nan
 
 from torch import Tensor
 
+from islet_torch.fitting.importance.panel import Verdict
+from islet_torch.fitting.importance.rank_search import RankSearch
+from islet_torch.fitting.importance.step import Step
+from islet_torch.fitting.importance.uncertainty import Tangent
 from islet_torch.fitting.options import Options
-from islet_torch.fitting.panel import Verdict
-from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
-from islet_torch.fitting.step import Step
 from islet_torch.fitting.survey import WideBasis
-from islet_torch.fitting.uncertainty import Tangent
-from islet_torch.passes.requests import Data, Groups, Partition
+from islet_torch.passes.requests import Cells, Data, Partition
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.model import Model
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.probe import Probe
 from islet_torch.solvers.glm import Generalised
-from islet_torch.solvers.least_squares import LeastSquares
-from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.least_squares import LeastSquares, Problem
+from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import degrees_of_freedom
 
@@ -39,13 +39,13 @@ class Task:
     held_out: frozenset[int] = frozenset()
 
     @property
-    def groups(self) -> Groups:
+    def cells(self) -> Cells:
         return self.partition.without(self.held_out)
 
     @property
-    def splits(self) -> list[tuple[Groups, Groups]]:
-        """The training and held-out groups of each shadow fit."""
-        return self.partition.inner_splits(self.groups)
+    def splits(self) -> list[tuple[Cells, Cells]]:
+        """The training and held-out cells of each shadow fit."""
+        return self.partition.inner_splits(self.cells)
 
     @property
     def least_squares(self) -> bool:
@@ -57,12 +57,12 @@ class Task:
         numbers = {name: value * scale for name, value in given.items() if not isinstance(value, str | None)}
         return replace(self, options=replace(self.options, **numbers))
 
-    def problem(self, data: Data, directions: Directions, groups: Groups, gram: Tensor) -> Problem:
-        """The regression on the sketches of some groups, which have this Gram matrix."""
+    def problem(self, data: Data, directions: Directions, cells: Cells, gram: Tensor) -> Problem:
+        """The regression on the sketches of some cells, which have this Gram matrix."""
         moments, options = Moments(self.model.columns, gram), self.options
         if self.least_squares:
             return LeastSquares(moments)
-        add_up = partial(data.ask, directions, self.partition, groups)
+        add_up = partial(data.ask, directions, self.partition, cells)
         return Generalised(moments, add_up, options.family, options.class_weight)
 
     def parameters(self, directions: Directions) -> int:

@@ -27,8 +27,8 @@ LOOK_SAMPLES, LOOK_FIBRES = 4, 1000
 LEAST_ROUGH = 256
 
 
-def _membership(groups: Tensor, count: int, device: torch.device) -> Tensor:
-    return groups.to(device, non_blocking=device.type == "cuda")[:, None] == torch.arange(count, device=device)
+def _membership(cells: Tensor, count: int, device: torch.device) -> Tensor:
+    return cells.to(device, non_blocking=device.type == "cuda")[:, None] == torch.arange(count, device=device)
 
 
 class ProbeAccumulator:
@@ -39,10 +39,10 @@ class ProbeAccumulator:
         self._units = origin.units.to(self._grams)
         self._sums = WeightedSums(model.shape, count, width, self._like)
 
-    def add(self, batch: Batch, groups: Tensor) -> Tensor:
+    def add(self, batch: Batch, cells: Tensor) -> Tensor:
         """Take in a batch, and return whether its x was finite."""
         weighted = batch.scalars * batch.weights[:, None]
-        membership = _membership(groups, len(self._grams), weighted.device)
+        membership = _membership(cells, len(self._grams), weighted.device)
         self._grams += (membership.T[:, None] * weighted.T) @ batch.scalars
         return self._sums.add(batch.x, weighted / self._units, membership, batch.fused)
 
@@ -67,8 +67,8 @@ class SurveyAccumulator:
         self._kernel: FibreKernel | None = None
         self._look, self._seen = max(LOOK_SAMPLES, ceil(LOOK_FIBRES / min(fibres for fibres, _ in sizes))), 0
 
-    def add(self, batch: Batch, groups: Tensor) -> Tensor:
-        weights = _membership(groups, len(self._weight), batch.weights.device) * batch.weights[:, None]
+    def add(self, batch: Batch, cells: Tensor) -> Tensor:
+        weights = _membership(cells, len(self._weight), batch.weights.device) * batch.weights[:, None]
         first, needless, layout = 0, self._request.needless, self._request.layout
         # The kernel reads no 16-bit floats, and pools no runs.
         fused = batch.fused and max(layout.runs) == 1 and batch.x.dtype not in (torch.float16, torch.bfloat16)
@@ -77,7 +77,7 @@ class SurveyAccumulator:
             own = slice(first, first + (count := count if fused else min(count, self._step)))
             self._weight += weights[own].sum(0)
             if fused:
-                self._fused().add(batch.x[own], groups[own], batch.weights[own])
+                self._fused().add(batch.x[own], cells[own], batch.weights[own])
             else:
                 self._add(batch.x[own], weights[own], batch.weighted)
             first, self._seen = first + count, self._seen + count
@@ -105,7 +105,7 @@ class SurveyAccumulator:
             unit = high.maximum(-low).clamp(min=torch.finfo(fibres.dtype).tiny)
             fibres = fibres.div_(unit).movedim(mode + 1, -1).reshape(len(x), *total.shape[1:])
             unit = unit.to(gram.device).double()
-            for group, roots in enumerate(weights.sqrt().T.to(self._like.dtype).to(x.device)):
+            for cell, roots in enumerate(weights.sqrt().T.to(self._like.dtype).to(x.device)):
                 own = fibres
                 # Selecting rows on a GPU would wait for it; zeroing the others does not.
                 if len(gram) > 1 and x.is_cpu:
@@ -114,10 +114,10 @@ class SurveyAccumulator:
                     own = own * roots[:, None, None]
                 pooled = layout.pooled(own, mode).flatten(0, 1)
                 product = (pooled.T @ pooled).to(gram.device)
-                gram[group].addcmul_(product, unit.square())
-                total[group].addcmul_((roots @ own.flatten(1)).view(total.shape[1:]).to(gram.device), unit)
+                gram[cell].addcmul_(product, unit.square())
+                total[cell].addcmul_((roots @ own.flatten(1)).view(total.shape[1:]).to(gram.device), unit)
                 summed = product.trace() if layout.runs[mode] == 1 else own.square().sum().to(gram.device)
-                squares[group].addcmul_(summed, unit.square())
+                squares[cell].addcmul_(summed, unit.square())
 
     def result(self) -> list[Tensor]:
         for slot in self._kernel.take() if self._kernel else ():
@@ -136,7 +136,7 @@ class SketchAccumulator:
         self._sketcher, self._tally = Sketcher(request.directions, model.dtype, stream.device), tally
         count, device, size = request.partition.count, stream.precise_device, model.columns.width + body + sum(arms)
         self._rough = sum(arms) if request.white and model.dtype == torch.float32 and sum(arms) > LEAST_ROUGH else 0
-        self._chosen = torch.tensor([[group in each for group in range(count)] for each in request.selections])
+        self._chosen = torch.tensor([[cell in each for cell in range(count)] for each in request.selections])
         self._needed = None if self._chosen.any(0).all() else self._chosen.any(0)
         self._grams = [torch.zeros(size, size, dtype=torch.float64, device=device) for _ in request.selections]
         # Fixed buffers: small tensors kept between large batches would pin the heap, a gigabyte of it at 100³.
@@ -145,7 +145,7 @@ class SketchAccumulator:
             torch.empty(GRAM_ROWS, body + sum(arms), dtype=model.dtype, device=device),
             torch.empty(GRAM_ROWS, dtype=torch.float64, device=device),
         )
-        self._groups, self._positions, self._keys = torch.zeros(3, GRAM_ROWS, dtype=torch.long, device=device)
+        self._cells, self._positions, self._keys = torch.zeros(3, GRAM_ROWS, dtype=torch.long, device=device)
         self._count = 0
         self._kernel: GramKernel | None = None
         self._kept: list[tuple[Rows, Tensor, Tensor]] | None = [] if request.keep_rows else None
@@ -153,9 +153,9 @@ class SketchAccumulator:
         self._residuals = None if self._core is None else ProbeAccumulator(stream, origin, 1)
         self._first = torch.where(self._chosen[0], 0, -1).to(device)
 
-    def add(self, batch: Batch, groups: Tensor) -> Tensor:
+    def add(self, batch: Batch, cells: Tensor) -> Tensor:
         """Take in a batch, and return whether its x was finite."""
-        rows = self._needed[groups].nonzero()[:, 0] if self._needed is not None and batch.x.is_cpu else None
+        rows = self._needed[cells].nonzero()[:, 0] if self._needed is not None and batch.x.is_cpu else None
         if rows is not None and not len(rows):
             return torch.tensor(True)
         sketches, chosen = self._sketcher(batch.x, batch.fused, rows), slice(None) if rows is None else rows
@@ -163,14 +163,14 @@ class SketchAccumulator:
             scalars, (body, outputs) = batch.scalars.clone(), self._core.shape
             scalars[chosen, -outputs:] -= sketches[:, :body].to(scalars.device).double() @ self._core
             self._residuals.add(
-                replace(batch, scalars=scalars), self._first[groups.to(scalars.device, non_blocking=scalars.is_cuda)]
+                replace(batch, scalars=scalars), self._first[cells.to(scalars.device, non_blocking=scalars.is_cuda)]
             )
         if batch.fused and self._kernel is None:
             from islet_torch.sketching.kernels.grams import GramKernel
 
             self._kernel = GramKernel(len(self._grams[0]), self._rough)
         waiting = self._waiting
-        pairs = [(waiting.scalars, batch.scalars), (waiting.weights, batch.weights), (self._groups, groups)]
+        pairs = [(waiting.scalars, batch.scalars), (waiting.weights, batch.weights), (self._cells, cells)]
         pairs += [(self._positions, batch.positions), *([] if batch.keys is None else [(self._keys, batch.keys)])]
         self._hold([(waiting.sketches, sketches), *((buffer, values[chosen]) for buffer, values in pairs)])
         return sketches[:, 0].isfinite().all()
@@ -193,7 +193,7 @@ class SketchAccumulator:
         filled, self._count = slice(self._count), 0
         rows = self._waiting[filled]
         for gram, chosen in zip(self._grams, self._chosen, strict=True):
-            members = rows if chosen.all() else rows[chosen[self._groups[filled].cpu()].nonzero()[:, 0]]
+            members = rows if chosen.all() else rows[chosen[self._cells[filled].cpu()].nonzero()[:, 0]]
             if self._kernel is None:
                 members.add_upper_gram(gram)
             else:

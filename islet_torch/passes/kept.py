@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from islet_torch.passes.requests import Groups, Partition
+from islet_torch.passes.requests import Cells, Partition
 from islet_torch.sketching.moments import Rows
 
 # A selection of up to this many numbers is held in float64, which makes the search for a minimum exact.
@@ -19,14 +19,14 @@ class KeptRows:
         rows, positions, keys = zip(*parts, strict=True)
         self.rows = Rows(*(torch.cat([getattr(each, name) for each in rows]) for name in vars(rows[0])))
         self._positions, self._keys = torch.cat(positions), torch.cat(keys)
-        self._recent: dict[tuple[Partition, Groups], Rows] = {}
+        self._recent: dict[tuple[Partition, Cells], Rows] = {}
 
-    def of(self, partition: Partition, groups: Groups) -> Rows:
+    def of(self, partition: Partition, cells: Cells) -> Rows:
         """A solver asks for the same rows many times, and at most for one held-out fold in between."""
-        if (partition, groups) not in self._recent:
-            chosen = torch.isin(partition.groups(self._positions, self._keys), torch.tensor(groups))
+        if (partition, cells) not in self._recent:
+            chosen = torch.isin(partition.cells(self._positions, self._keys), torch.tensor(cells))
             rows = self.rows if chosen.all() else self.rows[chosen.nonzero()[:, 0]]
             if rows.sketches.numel() <= EXACT_VALUES:
                 rows = Rows(rows.scalars, rows.sketches.double(), rows.weights)
-            self._recent = dict(list(self._recent.items())[-1:]) | {(partition, groups): rows}
-        return self._recent[partition, groups]
+            self._recent = dict(list(self._recent.items())[-1:]) | {(partition, cells): rows}
+        return self._recent[partition, cells]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from islet_torch.passes.repeats import CHANGED, changed
-from islet_torch.passes.requests import Census, Groups, Origin, Partition, Question, Request, SketchRequest
+from islet_torch.passes.requests import Cells, Census, Origin, Partition, Question, Request, SketchRequest
 from islet_torch.passes.team import Team
 from islet_torch.passes.worker import Kept, Read, Worker
 from islet_torch.sketching.directions import Directions
@@ -46,8 +46,8 @@ class Reader:
             self._count(Census(round(samples), weight, scale, signed), folds)
         return {request: _scaled(own, scale) for request, own in zip(requests, sums, strict=True)}
 
-    def ask(self, directions: Directions, partition: Partition, groups: Groups, question: Question) -> list[Tensor]:
-        message = Kept(self._kept[id(directions)], partition, groups, question)
+    def ask(self, directions: Directions, partition: Partition, cells: Cells, question: Question) -> list[Tensor]:
+        message = Kept(self._kept[id(directions)], partition, cells, question)
         return _scaled(self._team.sums(message)[0], self.census.scale)
 
     def rows(self, directions: Directions) -> Rows | None:

@@ -13,14 +13,14 @@ from islet_torch.sketching.moments import Rows
 
 INNER_FOLDS = 4
 
-Groups = tuple[int, ...]
+Cells = tuple[int, ...]
 # Sums over kept rows, each in proportion to the rows' weights.
 Question = Callable[[Rows], list[Tensor]]
 
 
 @dataclass(frozen=True)
 class Partition:
-    """Numbers the samples by group: an outer fold, given by position, times an inner one, by content.
+    """Numbers the samples by cell: an outer fold, given by position, times an inner one, by content.
 
     Attributes:
         inner: the number of folds that a fit holds out to judge its own steps.
@@ -40,21 +40,21 @@ class Partition:
     def count(self) -> int:
         return self.inner * (1 if self.outer is None else int(self.outer.max()) + 1)
 
-    def groups(self, positions: Tensor, keys: Tensor | None) -> Tensor:
-        """The group of the samples at these ``positions`` of a pass. Without keys, its first inner one."""
+    def cells(self, positions: Tensor, keys: Tensor | None) -> Tensor:
+        """The cell of the samples at these ``positions`` of a pass. Without keys, its first inner one."""
         outer = torch.zeros_like(positions) if self.outer is None else self.outer[positions]
         if self.inner == 1 or keys is None:
             return outer * self.inner
         return outer.to(keys.device) * self.inner + keys % self.inner
 
-    def without(self, held_out: frozenset[int]) -> Groups:
-        """The groups outside some outer folds."""
-        return tuple(group for group in range(self.count) if group // self.inner not in held_out)
+    def without(self, held_out: frozenset[int]) -> Cells:
+        """The cells outside some outer folds."""
+        return tuple(cell for cell in range(self.count) if cell // self.inner not in held_out)
 
-    def inner_splits(self, groups: Groups) -> list[tuple[Groups, Groups]]:
-        """For each inner fold, the training and held-out groups among these."""
+    def inner_splits(self, cells: Cells) -> list[tuple[Cells, Cells]]:
+        """For each inner fold, the training and held-out cells among these."""
         return [
-            (tuple(g for g in groups if g % self.inner != fold), tuple(g for g in groups if g % self.inner == fold))
+            (tuple(g for g in cells if g % self.inner != fold), tuple(g for g in cells if g % self.inner == fold))
             for fold in range(self.inner if self.inner > 1 else 0)
         ]
 
@@ -92,7 +92,7 @@ class Census:
 
 @dataclass(frozen=True)
 class ProbeRequest:
-    """The samples summed with each scalar column as weights, for each group of a partition."""
+    """The samples summed with each scalar column as weights, for each cell of a partition."""
 
     partition: Partition
 
@@ -103,7 +103,7 @@ class ProbeRequest:
 
 @dataclass(frozen=True)
 class SurveyRequest:
-    """The sums behind each mode's covariance, for each group of a partition.
+    """The sums behind each mode's covariance, for each cell of a partition.
 
     A process stops gathering them if its first samples show that they are ``needless``.
     """
@@ -119,7 +119,7 @@ class SurveyRequest:
 
 @dataclass(frozen=True, eq=False)
 class SketchRequest:
-    """The moments of the sketches, for each selection of groups.
+    """The moments of the sketches, for each selection of cells.
 
     Attributes:
         keep_rows: whether each process also keeps its rows, for later questions.
@@ -129,7 +129,7 @@ class SketchRequest:
     """
 
     partition: Partition
-    selections: Sequence[Groups]
+    selections: Sequence[Cells]
     directions: Directions
     keep_rows: bool
     residual_core: Tensor | None = None
@@ -153,7 +153,7 @@ class Data(Protocol):
     def read(self, requests: Sequence[Request], probe_data: bool = False) -> dict[Request, list[Tensor]]:
         """One pass, and each request's sums."""
 
-    def ask(self, directions: Directions, partition: Partition, groups: Groups, question: Question) -> list[Tensor]:
+    def ask(self, directions: Directions, partition: Partition, cells: Cells, question: Question) -> list[Tensor]:
         """Sums over some of the rows that the last pass kept at these directions."""
 
     def rows(self, directions: Directions) -> Rows | None:

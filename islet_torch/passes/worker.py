@@ -12,7 +12,7 @@ from islet_torch.passes.alarms import not_finite
 from islet_torch.passes.fingerprints import BITS
 from islet_torch.passes.kept import KeptRows
 from islet_torch.passes.repeats import Tally, signature
-from islet_torch.passes.requests import Groups, Origin, Partition, ProbeRequest, Question, Request, SurveyRequest
+from islet_torch.passes.requests import Cells, Origin, Partition, ProbeRequest, Question, Request, SurveyRequest
 from islet_torch.passes.stream import Batch, Stream
 from islet_torch.threads import available, run_all
 
@@ -30,11 +30,11 @@ class Read:
 
 @dataclass(frozen=True)
 class Kept:
-    """A question about some groups of the rows that the last pass kept for one request."""
+    """A question about some cells of the rows that the last pass kept for one request."""
 
     request: int
     partition: Partition
-    groups: Groups
+    cells: Cells
     question: Question
 
 
@@ -52,7 +52,7 @@ class Worker:
     def __call__(self, message: Read | Kept) -> list[list[Tensor]]:
         if isinstance(message, Read):
             return self._read(self._streams[message.probe_data], message)
-        return [message.question(self.kept[message.request].of(message.partition, message.groups))]
+        return [message.question(self.kept[message.request].of(message.partition, message.cells))]
 
     def _accumulator(self, request: Request, stream: Stream, origin: Origin) -> Accumulator:
         if isinstance(request, ProbeRequest):
@@ -76,8 +76,8 @@ class Worker:
         with tqdm(desc=read.title, total=total, leave=False, unit=" samples", delay=1, disable=silent) as bar:
             for batch in stream.batches(read.origin, read.with_keys):
                 partitions = {request.partition for _, request in work}
-                groups = {each: each.groups(batch.positions, batch.keys) for each in partitions}
-                finite = _add(batch, [(each, groups[request.partition]) for each, request in work])
+                cells = {each: each.cells(batch.positions, batch.keys) for each in partitions}
+                finite = _add(batch, [(each, cells[request.partition]) for each, request in work])
                 stream.alarms.require(finite, not_finite("x", batch.x, batch.first, batch.numbers))
                 count, weights = count + len(batch.x), weights + torch.stack([batch.weights, batch.weights**2]).sum(1)
                 signed = signed if batch.keys is None else signed + signature(batch.keys)
@@ -93,9 +93,9 @@ class Worker:
 
 
 def _add(batch: Batch, work: Sequence[tuple[Accumulator, Tensor]]) -> Tensor:
-    """Give a batch and its groups to each accumulator, and return whether it was finite."""
+    """Give a batch and its cells to each accumulator, and return whether it was finite."""
     if not batch.fused or len(work) < 2 * available():
-        return torch.stack([each.add(batch, groups).to(batch.x.device) for each, groups in work]).all()
+        return torch.stack([each.add(batch, cells).to(batch.x.device) for each, cells in work]).all()
     # With many models, sharing those among the threads saves a hand-over for each one.
     finite: list[Tensor] = []
     run_all(lambda each: finite.append(each[0].add(batch, each[1])), work)

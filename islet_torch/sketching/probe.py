@@ -23,16 +23,16 @@ def _zeros(like: Tensor, *shape: int) -> Tensor:
 
 
 class WeightedSums:
-    """Accumulates ``weights.T @ x`` for each group of samples, in the layout the batches have."""
+    """Accumulates ``weights.T @ x`` for each cell of samples, in the layout the batches have."""
 
-    def __init__(self, shape: Sequence[int], groups: int, width: int, like: Tensor) -> None:
-        self._shape, self._groups, self._width, self._like = tuple(shape), groups, width, like
+    def __init__(self, shape: Sequence[int], cells: int, width: int, like: Tensor) -> None:
+        self._shape, self._cells, self._width, self._like = tuple(shape), cells, width, like
         self._totals: dict[Order, Tensor] = {}
         self._flushed: Tensor | None = None
         self._pending = 0
 
     def add(self, x: Tensor, weights: Tensor, membership: Tensor, fused: bool) -> Tensor:
-        """Add ``x`` (samples, *shape) with ``weights`` (samples, width), by ``membership`` (samples, groups).
+        """Add ``x`` (samples, *shape) with ``weights`` (samples, width), by ``membership`` (samples, cells).
 
         Returns whether the sums are still finite, on the device.
         """
@@ -41,33 +41,33 @@ class WeightedSums:
         self._pending += len(x)
         x, order = in_memory_order(x)
         if order not in self._totals:
-            self._totals[order] = _zeros(self._like, self._groups, self._width, prod(self._shape))
+            self._totals[order] = _zeros(self._like, self._cells, self._width, prod(self._shape))
         totals, weights = self._totals[order], weights.to(self._like.dtype).to(x.device)
         if fused:
             from islet_torch.sketching.kernels.fused import add_weighted_sums
 
             members = [
-                (totals[group], membership[:, group].nonzero()[:, 0])
-                for group in membership.any(0).nonzero()[:, 0].tolist()
+                (totals[cell], membership[:, cell].nonzero()[:, 0])
+                for cell in membership.any(0).nonzero()[:, 0].tolist()
             ]
             finite: list[bool] = []
             run_all(lambda each: finite.append(add_weighted_sums(each[0], x, each[1], weights)), members)
             return torch.tensor(all(finite))
         spread = (membership.to(x.device)[:, :, None] * weights[:, None]).flatten(1)
         totals.flatten(0, 1).addmm_(spread.T, x.flatten(1).to(self._like))
-        # Every sample reaches group 0, if only with weight zero, and zero times NaN is NaN.
+        # Every sample reaches cell 0, if only with weight zero, and zero times NaN is NaN.
         return totals[0, 0].sum().isfinite()
 
     def total(self) -> Tensor:
-        """Hand over the sums (groups, width, *shape) on the CPU, and start again from zero."""
+        """Hand over the sums (cells, width, *shape) on the CPU, and start again from zero."""
         total, self._flushed, self._pending = self._flushed, None, 0
         while self._totals:
             order, sums = self._totals.popitem()
             sums = sums.cpu().reshape(-1, *(self._shape[mode] for mode in order))
-            sums = restore_modes(sums, order).unflatten(0, (self._groups, self._width))
+            sums = restore_modes(sums, order).unflatten(0, (self._cells, self._width))
             total = sums if total is None else total + sums
         if total is None:
-            return torch.zeros(self._groups, self._width, *self._shape, dtype=self._like.dtype)
+            return torch.zeros(self._cells, self._width, *self._shape, dtype=self._like.dtype)
         return total
 
 
@@ -77,7 +77,7 @@ class Probe:
 
     Attributes:
         gram: (columns, columns), of the scalar columns: one, covariates, responses.
-        sums: (columns, *shape) for each group in the set: its samples, weighted by each column
+        sums: (columns, *shape) for each cell in the set: its samples, weighted by each column
             divided by ``units`` (columns,).
     """
 
@@ -99,8 +99,8 @@ class Probe:
         weights = (weights * self.units).to(self.sums[0])
         sums, order = zip(*map(in_memory_order, self.sums), strict=True)
         total = weights @ sums[0].flatten(1)
-        for group in sums[1:]:
-            total.addmm_(weights, group.flatten(1))
+        for cell in sums[1:]:
+            total.addmm_(weights, cell.flatten(1))
         return restore_modes(total.reshape(-1, *sums[0].shape[1:]), order[0])
 
     def residual_weights(self) -> Tensor:

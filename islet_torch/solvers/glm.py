@@ -9,8 +9,8 @@ from torch import Tensor
 from islet_torch.sketching.moments import GRAM_ROWS, Columns, Moments, Rows
 from islet_torch.solvers.families import GENERALISED
 from islet_torch.solvers.lbfgs import TOLERANCE, minimise
-from islet_torch.solvers.least_squares import LeastSquares
-from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.least_squares import LeastSquares, Problem
+from islet_torch.solvers.problem import Solution
 from islet_torch.solvers.ridge import damped_cholesky
 
 # A prior of standard deviation 100 on each standardised side coefficient. It changes no ordinary

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
-from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.problem import Regression, Solution
 from islet_torch.solvers.ridge import RESOLUTION, Quadratic, RidgePath, quickest_path, solve_once
 
 # The directions were fitted to the same responses, so a body coefficient costs more than one
@@ -15,7 +15,7 @@ from islet_torch.solvers.ridge import RESOLUTION, Quadratic, RidgePath, quickest
 BODY_COST = 1.5
 
 
-class LeastSquares(Problem):
+class LeastSquares(Regression["LeastSquares"]):
     """Each output is divided by its scale in the geometry, and the outputs are then pooled."""
 
     def __init__(self, moments: Moments) -> None:
@@ -97,6 +97,9 @@ class LeastSquares(Problem):
         dispersion = float((variances / subspace.directions.geometry.scales.square()).mean())
         precision = float(self.gram(subspace).diagonal().mean()) * spare / moments.count / dispersion
         return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision, freedom)
+
+
+Problem = Regression[LeastSquares]
 
 
 def resolvable_squares(moments: Moments) -> Tensor:

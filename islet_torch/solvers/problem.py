@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -10,8 +10,7 @@ from torch import Tensor
 from islet_torch.sketching.moments import Moments
 from islet_torch.sketching.subspace import Subspace
 
-if TYPE_CHECKING:
-    from islet_torch.solvers.least_squares import LeastSquares
+Linear = TypeVar("Linear", covariant=True)
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Solution:
         return self.surrogate or self
 
 
-class Problem(ABC):
+class Regression(ABC, Generic[Linear]):
     """The regression on one selection of samples."""
 
     moments: Moments
@@ -50,7 +49,7 @@ class Problem(ABC):
 
     @property
     @abstractmethod
-    def linear(self) -> "LeastSquares":
+    def linear(self) -> Linear:
         """Least squares on the same samples."""
 
     @abstractmethod

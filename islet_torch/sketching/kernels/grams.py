@@ -58,17 +58,17 @@ def _product(parts: list[tuple[Array, int, Array]], roots: Array, panels: Array,
 
 
 class FibreKernel:
-    """Each mode's sums over the fibres of a layout without runs, for each group of samples."""
+    """Each mode's sums over the fibres of a layout without runs, for each cell of samples."""
 
-    def __init__(self, layout: Fibres, groups: int) -> None:
-        self._layout, self._groups = layout, groups
+    def __init__(self, layout: Fibres, cells: int) -> None:
+        self._layout, self._cells = layout, cells
         self._sizes = [layout.sizes(mode) for mode in range(len(layout.shape))]
-        each = sum(8 * size * (groups * (size + fibres) + fibres) for fibres, size in self._sizes)
+        each = sum(8 * size * (cells * (size + fibres) + fibres) for fibres, size in self._sizes)
         self._most, self._slots = max(1, SLOT_BYTES // each), list[list[tuple[Array, Array, Array]]]()
 
-    def add(self, x: Tensor, groups: Tensor, weights: Tensor) -> None:
+    def add(self, x: Tensor, cells: Tensor, weights: Tensor) -> None:
         flat, starts, _ = flat_view(x)
-        arrays, threads = (starts, groups.numpy(), weights.sqrt().numpy()), min(available(), self._most, len(x))
+        arrays, threads = (starts, cells.numpy(), weights.sqrt().numpy()), min(available(), self._most, len(x))
         offsets = [self._layout.offsets(x.stride()[1:], mode).numpy() for mode in range(len(self._sizes))]
         while len(self._slots) < threads:
             self._slots.append([self._zeros(fibres, size) for fibres, size in self._sizes])
@@ -85,7 +85,7 @@ class FibreKernel:
         run_all(work, range(threads))
 
     def _zeros(self, fibres: int, size: int) -> tuple[Array, Array, Array]:
-        grams, totals = np.zeros((self._groups, size, size)), np.zeros((self._groups, fibres, size))
+        grams, totals = np.zeros((self._cells, size, size)), np.zeros((self._cells, fibres, size))
         return grams, totals, empty_panels(fibres, size, np.float64)
 
     def is_finite(self) -> bool:

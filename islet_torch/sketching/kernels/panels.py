@@ -88,7 +88,7 @@ def pack(values: Array, at: int, shift: Array, roots: Array, begin: int, end: in
 def add_fibres(
     x: Array,
     starts: Array,
-    groups: Array,
+    cells: Array,
     roots: Array,
     offsets: Array,
     stride: int,
@@ -97,13 +97,13 @@ def add_fibres(
     panels: Array,
     strip: Array,
 ) -> None:
-    """Add each sample's fibres to its group's ``totals`` (fibres, size), and their products to its upper ``grams``.
+    """Add each sample's fibres to its cell's ``totals`` (fibres, size), and their products to its upper ``grams``.
 
     A fibre begins at a sample's start plus one of the ``offsets`` in the flat array ``x``.
     """
     width, size = panels.shape[2], totals.shape[2]
     for sample in range(len(starts)):
-        root, total = roots[sample], totals[groups[sample]]
+        root, total = roots[sample], totals[cells[sample]]
         for panel in range(len(panels)):
             count = min(width, size - panel * width)
             for fibre in range(len(offsets)):
@@ -114,4 +114,4 @@ def add_fibres(
                 for j in range(count):
                     summed[j] += target[j] * root
         for band in range(len(panels)):
-            add_band(panels, len(offsets), band, 1.0, grams[groups[sample]], strip)
+            add_band(panels, len(offsets), band, 1.0, grams[cells[sample]], strip)

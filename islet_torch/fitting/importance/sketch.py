@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from islet_torch.fitting.panel import Panel
+from islet_torch.fitting.importance.panel import Panel
+from islet_torch.fitting.importance.refinement import solve
+from islet_torch.fitting.importance.start import check_inputs, check_responses
 from islet_torch.fitting.probing import probe_of
 from islet_torch.fitting.progress import Course, Progress, Task
-from islet_torch.fitting.refinement import solve
-from islet_torch.fitting.start import check_inputs, check_responses
 from islet_torch.passes.requests import Data, ProbeRequest, Request, SketchRequest
 from islet_torch.sketching.directions import Directions
 
@@ -22,20 +22,20 @@ def sketch_and_solve(active: Mapping[Task, Progress], data: Data) -> Iterator[tu
     sums = data.read(requests)
     for task, own in wanted.items():
         fits = [
-            [task.problem(data, each.directions, groups, sums[each][i]) for i, groups in enumerate(each.selections)]
+            [task.problem(data, each.directions, cells, sums[each][i]) for i, cells in enumerate(each.selections)]
             for each in own
         ]
         panel = Panel([each.directions for each in own], [each[0] for each in fits], [each[1] for each in fits[1:]])
         check_responses(panel.main.moments, task.options.family)
         check_inputs(panel.main.moments)
         residual = None if own[0].residual_core is None else probe_of(task, data, sums[own[0]][1:], (0,))
-        probe = probe_of(task, data, sums[late[task]], task.groups) if task in late else active[task].probe
+        probe = probe_of(task, data, sums[late[task]], task.cells) if task in late else active[task].probe
         yield task, solve(task.scaled(data.census.scale), replace(active[task], probe=probe), panel, residual)
 
 
 def _requests(task: Task, course: Course) -> list[SketchRequest]:
     """What the next pass must sketch: the main fit's directions, then each shadow's."""
-    selections = [[task.groups], *task.splits]
+    selections = [[task.cells], *task.splits]
     return [
         SketchRequest(
             task.partition,

@@ -8,11 +8,11 @@ that is near isotropic, with more samples than coefficients.
 from dataclasses import dataclass, replace
 from math import inf, log, nan
 
-from islet_torch.fitting.panel import MIN_FOLD, Panel, Verdict
+from islet_torch.fitting.importance.panel import MIN_FOLD, Panel, Verdict
+from islet_torch.fitting.importance.step import Cross, Design, Step
+from islet_torch.fitting.importance.uncertainty import Tangent
 from islet_torch.fitting.progress import Answer, Course, Progress, Task
 from islet_torch.fitting.report import PassRecord
-from islet_torch.fitting.step import Cross, Design, Step
-from islet_torch.fitting.uncertainty import Tangent
 from islet_torch.sketching.probe import Probe
 from islet_torch.solvers.sparse import papers_estimate, rows_above_noise, selected_subspace
 

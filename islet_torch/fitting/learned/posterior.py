@@ -15,8 +15,9 @@ from islet_torch.sketching.geometry import Geometry
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.evidence import prior_variance
 from islet_torch.solvers.glm import Generalised
+from islet_torch.solvers.least_squares import Problem
 from islet_torch.solvers.low_rank import Reduction
-from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.algebra import Tucker, project
 from islet_torch.tucker.rank import Rank, degrees_of_freedom, feasible_rank
 

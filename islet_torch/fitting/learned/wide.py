@@ -9,17 +9,17 @@ from math import nan
 import torch
 from torch import Tensor
 
-from islet_torch.fitting.panel import MIN_FOLD, Panel, pooled_losses
-from islet_torch.fitting.posterior import Posterior
+from islet_torch.fitting.importance.panel import MIN_FOLD, Panel, pooled_losses
+from islet_torch.fitting.importance.rank_search import RankSearch
+from islet_torch.fitting.importance.start import check_inputs, check_responses, starting_rank
+from islet_torch.fitting.learned.posterior import Posterior
 from islet_torch.fitting.probing import loss_without_tensor
 from islet_torch.fitting.progress import Answer, Course, Progress, Task
-from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.fitting.report import PassRecord
-from islet_torch.fitting.start import check_inputs, check_responses, starting_rank
 from islet_torch.fitting.survey import WideBasis
-from islet_torch.passes.requests import Data, Groups, Partition, SketchRequest
+from islet_torch.passes.requests import Cells, Data, Partition, SketchRequest
 from islet_torch.sketching.moments import Rows
-from islet_torch.solvers.problem import Problem
+from islet_torch.solvers.least_squares import Problem
 from islet_torch.tucker.rank import feasible_rank
 
 # rank="auto" answers "none" unless the log Bayes factor of a signal is at least this.
@@ -34,7 +34,7 @@ def sketch_and_solve(active: Mapping[Task, Progress], data: Data) -> Iterator[tu
     request = SketchRequest(cells, [(cell,) for cell in range(cells.count)], basis.directions, keep_rows)
     grams = data.read([request])[request]
 
-    def problem_of(task: Task, groups: Groups) -> Problem:
+    def problem_of(task: Task, groups: Cells) -> Problem:
         if task.partition.outer is None:
             gram = torch.stack([grams[cell] for cell in groups if cell < cells.count]).sum(0)
         else:
@@ -45,7 +45,7 @@ def sketch_and_solve(active: Mapping[Task, Progress], data: Data) -> Iterator[tu
     for task in active:
         alike[task.partition, task.held_out, task.options.ridge].append(task)
     for tasks in alike.values():
-        problem = problem_of(tasks[0], tasks[0].groups)
+        problem = problem_of(tasks[0], tasks[0].cells)
         check_responses(problem.moments, tasks[0].options.family)
         check_inputs(problem.moments)
         posterior = Posterior.of(problem, basis, tasks[0].scaled(data.census.scale).options.ridge)
@@ -81,7 +81,7 @@ def _nothing(posterior: Posterior) -> Answer:
     return Answer.body(Panel([posterior.solution.subspace.directions], [posterior.problem]).fit_nothing().main, "none")
 
 
-def _refine(task: Task, progress: Progress, posterior: Posterior, problem_of: Callable[[Groups], Problem]) -> Progress:
+def _refine(task: Task, progress: Progress, posterior: Posterior, problem_of: Callable[[Cells], Problem]) -> Progress:
     """Go on along the paper's path from here. The wide answer stays until held-out samples prefer another."""
     answer, model = progress.answer, task.model
     assert answer is not None

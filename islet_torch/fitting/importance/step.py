@@ -12,8 +12,8 @@ from islet_torch.sketching.probe import Probe
 from islet_torch.sketching.rank import noise_peak
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
-from islet_torch.solvers.least_squares import resolvable_squares
-from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.least_squares import Problem, resolvable_squares
+from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import Rank

@@ -13,7 +13,8 @@ import torch
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.glm import Generalised
-from islet_torch.solvers.problem import Problem, Solution
+from islet_torch.solvers.least_squares import Problem
+from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.rank import Rank, feasible_rank
 
 # A path of penalties ends after this many in a row have been worse than the best.

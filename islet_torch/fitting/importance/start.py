@@ -6,10 +6,10 @@ from math import sqrt
 import torch
 from torch import Tensor
 
+from islet_torch.fitting.importance.panel import MIN_FOLD
+from islet_torch.fitting.importance.rank_search import RankSearch
 from islet_torch.fitting.options import LEAST_START_RANK, Options
-from islet_torch.fitting.panel import MIN_FOLD
 from islet_torch.fitting.progress import Course, Task
-from islet_torch.fitting.rank_search import RankSearch
 from islet_torch.sketching.covariances import ModeCovariances
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry

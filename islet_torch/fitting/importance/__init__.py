@@ -1,0 +1,1 @@
+"""The paper's path: importance directions, further passes and their shadows."""
