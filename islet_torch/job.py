@@ -23,10 +23,10 @@ from islet_torch.sketching.model import Model
 
 @dataclass(frozen=True)
 class Inputs:
-    """What a fit reads. ``arrays`` are y, the covariates and the weights, which are None beside a loader."""
+    """What a fit reads. ``arrays`` are y, covariates, weights and groups, which are None beside a loader."""
 
     x: Any
-    arrays: tuple[Any, Any, Any]
+    arrays: tuple[Any, Any, Any, Any]
     start: Tensor | None
     probe_data: Any
     backbone: nn.Module | None
@@ -37,8 +37,8 @@ class Inputs:
         loader, split = self.arrays[0] is None, self.probe_data is not None
         if loader and any(each is not None for each in self.arrays):
             raise TypeError(
-                "covariates were given without y, or sample_weight was: a loader yields them as "
-                "(x, y, covariates, weights), with None for no covariates"
+                "covariates were given without y, or sample_weight or groups were: a loader yields them as "
+                "(x, y, covariates, weights, groups), with None for those that it lacks"
             )
         if self.start is not None and split:
             raise ValueError("init and probe_data both replace the first pass: give only one")

@@ -174,6 +174,7 @@ class ISLETLayer(nn.Module):
         covariates: Any = None,
         *,
         sample_weight: Any = None,
+        groups: Any = None,
         sketch: Literal["auto", "importance", "wide"] = "auto",
         passes: int | Literal["auto"] = 2,
         ridge: float | Literal["auto"] = "auto",
@@ -201,14 +202,16 @@ class ISLETLayer(nn.Module):
         """Estimate every parameter by ISLET. If the fit fails, the layer stays as it was.
 
         Args:
-            x: anything re-iterable that yields ``(x, y)``, ``(x, y, covariates)`` or ``(x, y, covariates,
-                weights)``; or, with ``y``, a tensor, array or memmap (samples, *shape).
+            x: anything re-iterable that yields ``(x, y)``, then any covariates, weights and groups, with None
+                for those in between; or, with ``y``, a tensor, array or memmap (samples, *shape).
             y: (samples,) or (samples, out_features); class numbers (samples,) for "multinomial".
             covariates: (samples, n_covariates).
             sample_weight: (samples,). Under a numeric penalty, whole numbers act as repeated rows. Under an
                 automatic one only their ratios matter.
-            sketch: "importance" for the paper's directions, "wide" for the images' own eigenvectors. "auto"
-                takes those where they hold most of the variance.
+            groups: (samples,), numbers or text. Samples of one group, such as a patient's scans, are held out together
+                when the fit judges its choices.
+            sketch: "importance" for the paper's directions, "wide" for the learned prior. "auto" takes the first for
+                white data, and for large data that is only weakly correlated.
             passes: how often to read the data, counting the first pass, or "auto" to go on while it helps.
             ridge: the penalty on the coefficient's squared norm: scikit-learn's ``alpha``, or 1 / ``C``.
             family: least squares; logistic for labels 0 and 1; softmax over ``out_features`` classes; or
@@ -257,7 +260,7 @@ class ISLETLayer(nn.Module):
             )
             start = init.coefficient() if isinstance(init, ISLETLayer) else init
             start = None if start is None else checked_start(start, self.shape, self.out_features)
-            inputs = Inputs(x, (y, covariates, sample_weight), start, probe_data, backbone, keys, resume)
+            inputs = Inputs(x, (y, covariates, sample_weight, groups), start, probe_data, backbone, keys, resume)
             return inputs.job(self.describe(), options, self.core.device, backend, progress)
 
         team = Team(self.core.device, distributed, process_group)

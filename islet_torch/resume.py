@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from islet_torch.fitting import method
+from islet_torch.fitting.importance.course import Course
 from islet_torch.fitting.importance.panel import Verdict
 from islet_torch.fitting.importance.rank_search import RankSearch
 from islet_torch.fitting.importance.step import Step
 from islet_torch.fitting.importance.uncertainty import Tangent
+from islet_torch.fitting.learned.basis import WideBasis
 from islet_torch.fitting.lift import Fit
-from islet_torch.fitting.progress import Answer, Course, Progress, Task
+from islet_torch.fitting.progress import Answer, Progress, Task
 from islet_torch.fitting.report import PassRecord
-from islet_torch.fitting.survey import WideBasis
 from islet_torch.passes.requests import Census, Data, Origin
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry

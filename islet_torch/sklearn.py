@@ -51,7 +51,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             validate_data(self, x if array.ndim == 2 else array[:1].reshape(1, -1), reset=reset, skip_check_array=True)
         return array
 
-    def _fit(self, x: Any, y: Array, sample_weight: Any, out_features: int | None, **task: Any) -> None:
+    def _fit(self, x: Any, y: Array, sample_weight: Any, groups: Any, out_features: int | None, **task: Any) -> None:
         x, settings = self._validated(x, reset=True), self.get_params()
         check_consistent_length(x, y)
         flat = x.ndim == 2 and self.shape is None
@@ -73,7 +73,9 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
         weights = None if sample_weight is None else as_tensor(sample_weight, "sample_weight")
         if weights is not None and not weights.ndim:
             weights = weights.expand(len(x))
-        self.report_ = layer.fit(x, y, sample_weight=weights, **options, distributed=False, progress=False)
+        self.report_ = layer.fit(
+            x, y, sample_weight=weights, groups=groups, **options, distributed=False, progress=False
+        )
         self.layer_ = layer.requires_grad_(False)
         self.coef_ = layer.coefficient().numpy()[..., 0 if flat else slice(None)]
         self.intercept_ = np.zeros(out_features or 1) if layer.bias is None else layer.bias.numpy().copy()
@@ -135,10 +137,10 @@ class ISLETRegressor(RegressorMixin, _Estimator):  # type: ignore[misc]
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ISLETRegressor":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "ISLETRegressor":
         check_regression(self.family)
         y = check_array(_given(y), ensure_2d=False, dtype=np.float64, input_name="y")
-        self._fit(X, y, sample_weight, y.shape[1] if y.ndim == 2 else None, family=self.family)
+        self._fit(X, y, sample_weight, groups, y.shape[1] if y.ndim == 2 else None, family=self.family)
         self.intercept_ = self.intercept_ if y.ndim == 2 else self.intercept_[0]
         return self
 
@@ -180,7 +182,7 @@ class ISLETClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "ISLETClassifier":
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "ISLETClassifier":
         y = check_array(column_or_1d(_given(y), warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
         classes, labels = np.unique(y, return_inverse=True)
@@ -190,7 +192,7 @@ class ISLETClassifier(ClassifierMixin, _Estimator):  # type: ignore[misc]
                 raise ValueError(f"class_weight names {sorted(unknown)}, which y does not hold")
             weights = [weights.get(name, 1.0) for name in classes.tolist()]
         outputs, family = (1, "binomial") if len(classes) <= 2 else (len(classes), "multinomial")
-        self._fit(X, labels, sample_weight, outputs, family=family, lasso=self.lasso, class_weight=weights)
+        self._fit(X, labels, sample_weight, groups, outputs, family=family, lasso=self.lasso, class_weight=weights)
         self.classes_ = classes
         return self
 

@@ -17,7 +17,7 @@ from islet_torch.data.loading import FortranTensor, as_batch, default_batch_size
 from islet_torch.data.regridding import read_mask
 from islet_torch.data.samples import open_sample, open_stack
 from islet_torch.data.volume import GLANCE, Scaling
-from islet_torch.passes.batches import as_tensor
+from islet_torch.passes.batches import Grouped, as_tensor
 from islet_torch.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
@@ -53,7 +53,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         shape: the shape of one sample.
     """
 
-    # Those of the table that the images belong to, which cross_validate keeps together unless it is given others.
+    # Those of the table that the images belong to, which fits and studies keep together.
     groups: Sequence[str] | None = None
 
     def __init__(
@@ -199,7 +199,9 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
     def _batch(self, indices: Sequence[int], dtype: np.dtype[Any] | None = None) -> tuple[Tensor, ...]:
         own = {name: values[list(indices)] for name, values in self._scalars.items()}
         x, covariates = self.scaling(self._stored(indices, dtype), own.get("covariates"))
-        return as_batch(x, own.get("y"), covariates, own.get("sample_weight"))
+        groups = None if self.groups is None else [self.groups[index] for index in indices]
+        batch: tuple[Tensor, ...] = Grouped.of(as_batch(x, own.get("y"), covariates, own.get("sample_weight")), groups)
+        return batch
 
 
 def _samples(paths: Sequence[Path] | Path, volumes: Sequence[int] | None, grid: Grid | None) -> Sequence[Sample]:

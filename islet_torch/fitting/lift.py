@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from islet_torch.fitting.importance.course import Course
 from islet_torch.fitting.importance.uncertainty import NOT_REGULAR
 from islet_torch.fitting.options import MAX_PASSES
-from islet_torch.fitting.progress import Course, Progress, Task
+from islet_torch.fitting.progress import Progress, Task
 from islet_torch.fitting.report import FitReport
 from islet_torch.passes.requests import Data
 from islet_torch.tucker.algebra import Tucker
@@ -27,13 +28,13 @@ def lift(task: Task, progress: Progress, data: Data) -> Fit:
     origin, scale = data.origin, data.census.scale
     answer, columns, dtype = progress.answer, task.model.columns, task.model.dtype
     assert answer is not None and progress.class_weights is not None
-    solution, side = answer.solution, answer.solution.side
+    side = answer.side
     # Rounding to the layer's precision comes first, so that the intercept can make up for it.
     tucker = answer.tucker.balanced()
     tucker = Tucker(tucker.core.to(dtype).double(), [factor.to(dtype).double() for factor in tucker.factors])
-    if answer.name in ("cross", "truncated") and side.numel() and (probe := progress.probe):
+    if answer.fitted is not None and side.numel() and (probe := progress.probe):
         # The lift leaves the subspace that the intercept and covariates were fitted with.
-        side = side + probe.explained(solution.subspace.linear(solution.coefficients)) - probe.explained(tucker)
+        side = side + probe.explained(answer.fitted) - probe.explained(tucker)
     weight = side[:, int(columns.bias) :]
     bias = side[:, 0] if columns.bias else side.new_zeros(columns.outputs)
     bias = bias + origin.scalars[columns.targets] - weight @ origin.scalars[1 : 1 + columns.covariates]
@@ -44,13 +45,15 @@ def lift(task: Task, progress: Progress, data: Data) -> Fit:
         n_samples=data.census.samples,
         rank=tucker.rank,
         answer=answer.name,
-        noise_std=task.noise_std(solution),
-        ridge=solution.penalty / scale,
+        noise_std=task.noise_std(answer.noise),
+        ridge=answer.penalty / scale,
         singular_values=tuple(tuple(values.tolist()) for values in tucker.singular_values()),
         support={mode: tuple(support[mode].nonzero()[:, 0].tolist()) for mode in task.options.sparse_modes},
         class_weights=tuple(progress.class_weights.tolist()),
         history=tuple(replace(record, ridge=record.ridge / scale) for record in progress.history),
         notes=tuple(_notes(task, progress)),
+        expected_loss=answer.expected_loss,
+        row_importance=tuple(tuple(rows.tolist()) for rows in answer.row_importance),
     )
     if task.options.standard_errors:
         report = _with_errors(report, progress, data)

@@ -6,12 +6,14 @@ from time import perf_counter
 
 from torch import Tensor
 
+from islet_torch.fitting.handover import handed_over
 from islet_torch.fitting.importance import sketch as importance
-from islet_torch.fitting.learned import wide
+from islet_torch.fitting.learned import sketch as learned
+from islet_torch.fitting.learned.basis import WideBasis
 from islet_torch.fitting.lift import Fit, lift
 from islet_torch.fitting.probing import probe
 from islet_torch.fitting.progress import Progress, Task
-from islet_torch.fitting.survey import WideBasis
+from islet_torch.fitting.survey import Survey
 from islet_torch.passes.requests import Data
 
 
@@ -23,10 +25,12 @@ def fit(tasks: Sequence[Task], data: Data, init: Tensor | None = None, split: bo
     return finish(begin(tasks, data, init, split), data)
 
 
-def begin(tasks: Sequence[Task], data: Data, init: Tensor | None = None, split: bool = False) -> dict[Task, Progress]:
+def begin(
+    tasks: Sequence[Task], data: Data, init: Tensor | None = None, split: bool = False, survey: Survey | None = None
+) -> dict[Task, Progress]:
     """The first pass. It gives all tasks a wide basis, or each the paper's directions."""
     began = perf_counter()
-    return {task: _timed(each, began) for task, each in probe(tasks, data, init, split)}
+    return {task: _timed(each, began) for task, each in probe(tasks, data, init, split, survey)}
 
 
 def finish(
@@ -36,8 +40,13 @@ def finish(
     progress = dict(start)
     while active := {task: each for task, each in progress.items() if not each.finished}:
         began = perf_counter()
-        path = wide if any(isinstance(each.course, WideBasis) for each in active.values()) else importance
-        for task, each in path.sketch_and_solve(active, data):
+        wide = any(isinstance(each.course, WideBasis) for each in active.values())
+        steps = (
+            map(handed_over, learned.sketch_and_solve(active, data))
+            if wide
+            else importance.sketch_and_solve(active, data)
+        )
+        for task, each in steps:
             progress[task] = _timed(each, began)
             keep(progress[task])
     return [lift(task, each, data) for task, each in progress.items()]

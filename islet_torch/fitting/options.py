@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import isfinite, prod
+from math import isfinite, isqrt, prod
 from numbers import Real
 from typing import Any
 
-from islet_torch.fitting.importance.uncertainty import Z_MAP
 from islet_torch.passes.requests import INNER_FOLDS
 from islet_torch.sketching.directions import sketch_size
 from islet_torch.sketching.model import Model
@@ -14,6 +13,7 @@ from islet_torch.solvers.families import FAMILIES, has_classes
 from islet_torch.solvers.sparse import Sparsity
 from islet_torch.tucker.rank import Rank, checked_rank, is_integer
 
+Z_MAP = "use the z-map of a study (cross_validate with maps=True, or islet cv)"
 SKETCHES = ("auto", "importance", "wide")
 # Where rank="auto" starts along the paper's directions, and how far that is lowered for few samples or little memory.
 START_RANK, LEAST_START_RANK = 6, 3
@@ -37,6 +37,12 @@ def _check_amount(name: str, value: Any, *words: str | None) -> None:
 def _check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_plain, value)) if type(value) in (list, tuple) else tuple(map(_plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _gram_size(model: Model, rank: Rank) -> int:
@@ -64,6 +70,9 @@ class Options:
     standard_errors: bool = False
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            # NumPy's values would reach the progress file, which holds only plain ones.
+            object.__setattr__(self, name, _plain(value))
         if self.passes != "auto" and not (is_integer(self.passes) and 2 <= int(self.passes) <= MOST_PASSES):
             kind = ValueError if isinstance(self.passes, str) or is_integer(self.passes) else TypeError
             raise kind(
@@ -171,25 +180,52 @@ class Options:
             raise ValueError(f"every class_weight must be positive and finite; got {weights!r}")
 
     def _check_memory(self, model: Model) -> None:
+        """Refuse only what no path that may be taken has room for."""
+        paper, wide = self.too_large_for_paper(model), self.too_large_for_wide(model)
+        if self.sketch == "importance" and paper:
+            other = (
+                "" if wide else ". With sketch='wide', and no option that needs the paper's directions, it would fit"
+            )
+            raise ValueError(paper + other)
+        if wide and (self.sketch == "wide" or (self.sketch == "auto" and paper)):
+            raise ValueError(wide if self.sketch == "wide" else f"{paper}. The wide sketch has no room either: {wide}")
+
+    def widest(self, model: Model) -> int:
+        """The most numbers that a wide sketch may have."""
+        return isqrt(int(self.memory_limit / 8)) - model.columns.width
+
+    def too_large_for_wide(self, model: Model) -> str:
+        """Why the wide sketch has no room, if it has none."""
+        size, room = prod(model.rank or ()), self.widest(model)
+        if size <= room:
+            return ""
+        ranks = [rank for rank in range(1, max(model.rank or [0])) if prod(model.capped(rank)) <= room]
+        return (
+            f"it needs {8 * (size + model.columns.width) ** 2 / 2**30:.3g} GiB of memory, above the limit of "
+            f"{self.memory_limit / 2**30:.3g} GiB. "
+            + (f"Rank {ranks[-1]} or rank='auto' would fit, as would" if ranks else "It would fit with")
+            + f" memory_limit={8 * (size + model.columns.width) ** 2}"
+        )
+
+    def too_large_for_paper(self, model: Model) -> str:
+        """Why the paper's path has no room, if it has none."""
         rank, outputs = self.start_rank(model), model.columns.outputs
-        size = _gram_size(model, rank)
-        if self.sketch == "wide" and self.passes == 2:
-            size = prod(model.rank or ()) + model.columns.width
-        if 8 * size**2 > self.memory_limit:
-            raise ValueError(
+        if 8 * (size := _gram_size(model, rank)) ** 2 > self.memory_limit:
+            return (
                 f"rank {rank} at shape {model.shape} gives a sketch of {size:,} numbers, whose Gram matrix needs "
                 f"{8 * size**2 / 2**30:.3g} GiB of memory, above the limit of {self.memory_limit / 2**30:.3g} GiB: "
                 "lower the rank, downsample the input, or raise memory_limit (in bytes)"
             )
         sums = model.dtype.itemsize * model.columns.width * prod(model.shape)
-        if sums > max(PROBE_LIMIT, self.memory_limit) and self.sketch != "wide":
-            raise ValueError(
+        if sums > max(PROBE_LIMIT, self.memory_limit):
+            return (
                 f"{model.columns.covariates:,} covariates and {outputs:,} outputs at shape {model.shape} need "
                 f"{sums / 2**30:.3g} GiB for the first pass, above the limit of {PROBE_LIMIT / 2**30:.3g} GiB: "
                 "use fewer, downsample the input, or raise memory_limit (in bytes) above that"
             )
         if self.whiten and 8 * max(model.shape) ** 2 > self.memory_limit:
-            raise ValueError(
+            return (
                 f"whitening a mode of size {max(model.shape):,} needs more than memory_limit: raise it, "
                 "or set whiten=False"
             )
+        return ""

@@ -45,13 +45,17 @@ class FitReport:
     Attributes:
         n_samples: the samples in one pass, over all processes.
         answer: ``"wide"``, ``"cross"``, ``"truncated"``, ``"body"``, or ``"none"`` if no signal was found.
-        noise_std: the residual standard deviation; NaN outside least squares.
+        noise_std: the residual standard deviation (held out, under the learned prior); NaN outside least squares.
         ridge: the penalty behind the answer (the L1 penalty, with ``lasso``).
         singular_values: those of each mode's unfolding of the coefficient.
         support: for each sparse mode, the rows that are not zero.
         class_weights: the weight of each class in a classifier's loss.
         history: one record for each pass.
         notes: whatever deserves the user's attention.
+        expected_loss: the mean squared error or log loss to expect on new samples, from held-out folds; NaN if the
+            fit had none. It is a little optimistic, as those folds also made its choices.
+        row_importance: for each mode, each row's share of the signal that the learned prior expects; empty on the
+            paper's path.
         standard_errors: shaped like the layer's ``coefficient()``, if they were asked for and can be given. Then
             ``bias_standard_errors`` and ``covariate_standard_errors`` are shaped like those parameters.
     """
@@ -69,6 +73,8 @@ class FitReport:
     standard_errors: Tensor | None = field(default=None, repr=False, compare=False)
     bias_standard_errors: Tensor | None = field(default=None, repr=False, compare=False)
     covariate_standard_errors: Tensor | None = field(default=None, repr=False, compare=False)
+    expected_loss: float = field(default=float("nan"), compare=False)
+    row_importance: tuple[tuple[float, ...], ...] = field(default=(), repr=False)
 
     @property
     def passes(self) -> int:
@@ -82,6 +88,12 @@ class FitReport:
             f"answer: {ANSWERS[self.answer]}",
             f"noise level: {_number(self.noise_std)}, penalty: {_number(self.ridge)}",
             *(f"support of mode {mode}: {len(rows)} rows, {_runs(rows)}" for mode, rows in self.support.items()),
+            *self._expectation(),
+            *(
+                f"the prior favours, in mode {k}: {_favoured(rows)}"
+                for k, rows in enumerate(self.row_importance)
+                if rows[1:]
+            ),
             "pass" + "".join(f"{title:>11}" for title in ("seconds", "loss", "held out", "noise", "penalty")),
         ]
         for number, record in enumerate(self.history, 1):
@@ -90,6 +102,20 @@ class FitReport:
                 f"{number:>4}" + "".join(f"{_number(value):>11}" for value in values) + "  (undone)" * (not record.kept)
             )
         return "\n".join([*lines, *(f"note: {note}" for note in self.notes)])
+
+    def _expectation(self) -> list[str]:
+        if isnan(self.expected_loss):
+            return []
+        before = self.history[0].loss if self.history[0].rank == () else float("nan")
+        name = "loss" if isnan(self.noise_std) else "squared error"
+        against = f", against {_number(before)} without x" * (not isnan(before))
+        return [f"expected {name} on new samples: {_number(self.expected_loss)}{against}"]
+
+
+def _favoured(shares: tuple[float, ...]) -> str:
+    """The leading rows, as many as a line holds."""
+    order = sorted(range(len(shares)), key=lambda row: -shares[row])
+    return "rows " + ", ".join(f"{row} ({100 * shares[row]:.2g}%)" for row in order[:5]).replace("1e+02", "100")
 
 
 def _number(value: float) -> str:

@@ -1,116 +1,94 @@
-"""What the images alone say: whether a wide sketch would hold them, and along which directions."""
+"""The choice of path, from the samples' covariances alone."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
-from math import isqrt, log, prod
+from math import isqrt
 
-import torch
 from torch import Tensor
 
-from islet_torch.passes.requests import Partition, SurveyRequest
+from islet_torch.fitting.importance.step import ISOTROPY_MARGIN
+from islet_torch.fitting.learned.basis import WideBasis, share, wide_basis, widths
+from islet_torch.fitting.options import LEAST_START_RANK
+from islet_torch.fitting.progress import Task
+from islet_torch.passes.requests import Data, Partition, SurveyRequest
 from islet_torch.sketching.covariances import Fibres, ModeCovariances
-from islet_torch.sketching.directions import Directions
-from islet_torch.sketching.geometry import Geometry
-from islet_torch.sketching.model import Model
-from islet_torch.tucker.rank import Rank
+from islet_torch.tucker.rank import Rank, degrees_of_freedom
 
-# The numbers in a wide sketch: one for every few samples, within these limits.
-LEAST_SIZE, MOST_SIZE, SAMPLES_FOR_EACH = 1024, 2048, 4
-# A sample that is at most this many times larger is taken whole.
-WHOLE = 1.3
-# A longer mode is summed over runs of neighbours, because its decomposition grows with the cube.
-LONGEST = 1024
-# Eigenvalues below this share of the largest are rounding error.
-NULL = 1e-6
-# The wide sketch needs this much anisotropy, and this share of the variance.
-LEAST_ANISOTROPY, LEAST_SHARE = 0.35, 0.5
-# Fine detail can hold most of the variance of a very smooth image, and the paper's directions miss that too.
-# From this anisotropy on, a smaller share will do if it is this many times what they would explain.
-STRONG_ANISOTROPY, SMALLER_SHARE, LEAD = 100, 0.2, 1.5
-# The first samples settle the matter if they fall this far short of these.
-CLEARLY = 0.5
+# The machine: the longest mode whose whole covariance is gathered, as its decomposition grows with the cube.
+LONGEST = 2048
+# Theory: the paper's directions lose about twice the anisotropy of the signal, so 2% at this one. Data is white
+# unless it passes that by this many standard errors.
+WHITE, STANDARD_ERRORS = 0.01, 4
 
 
-@dataclass(frozen=True, eq=False)
-class WideBasis:
-    """Each mode's leading eigenvectors (size, width), and their eigenvalues over the largest."""
-
-    factors: Sequence[Tensor]
-    values: Sequence[Tensor]
-
-    @property
-    def width(self) -> Rank:
-        return tuple(len(values) for values in self.values)
-
-    @cached_property
-    def spectrum(self) -> Tensor:
-        """The variance of each sketched number under a Kronecker covariance, (size,)."""
-        return reduce(torch.kron, self.values)
-
-    @cached_property
-    def directions(self) -> Directions:
-        return Directions.body(self.factors, Geometry(torch.ones(1, dtype=torch.float64)))
+def survey_request(tasks: Sequence[Task]) -> SurveyRequest:
+    task, rank = tasks[0], max(_rank(tasks))
+    layout = Fibres(
+        task.model.shape, max(rank, min(LONGEST, isqrt(int(task.options.memory_limit / 8)))), least_probes=rank
+    )
+    return SurveyRequest(Partition(), layout, _clearly_white if all(map(may_follow_paper, tasks)) else None)
 
 
-def survey_request(model: Model, memory_limit: float, forced: bool, rank: Rank) -> SurveyRequest:
-    longest = max(*rank, min(LONGEST, isqrt(int(memory_limit / 8))))
-    return SurveyRequest(Partition(), Fibres(model.shape, longest), None if forced else partial(_clearly_narrow, rank))
+def may_follow_paper(task: Task) -> bool:
+    return task.options.sketch != "wide" and not task.options.too_large_for_paper(task.model)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the first pass found for some tasks: a ``basis`` if they are to take the wide sketch."""
+
+    covariances: ModeCovariances
+    basis: WideBasis | None
+
+    @classmethod
+    def of(cls, tasks: Sequence[Task], request: SurveyRequest, sums: Sequence[Tensor], data: Data) -> "Survey":
+        task, samples = tasks[0], data.census.samples
+        covariances = ModeCovariances.of(request.layout, [each[0] for each in sums], task.model.columns.bias)
+        free = all(map(may_follow_paper, tasks))
+        # Standard errors need the paper's path, which serves them for as long as its design may pass for regular.
+        regular = task.options.standard_errors and covariances.anisotropy < ISOTROPY_MARGIN - 1
+        if free and (
+            regular or is_white(covariances) or any(each.options.too_large_for_wide(each.model) for each in tasks)
+        ):
+            return cls(covariances, None)
+        width = widths(covariances, _rank(tasks), samples, task.options.widest(task.model))
+        if free and not _holds_enough(task, covariances, width):
+            return cls(covariances, None)
+        return cls(covariances, wide_basis(covariances, width, samples, data.group_sizes))
+
+    def to_whiten(self, task: Task) -> ModeCovariances | None:
+        """The covariances, if the paper's path should undo them."""
+        layout = self.covariances.layout
+        whole = all(map(layout.is_whole, range(len(layout.shape))))
+        return self.covariances if whole and not (is_white(self.covariances) or task.options.standard_errors) else None
 
 
 def is_white(covariances: ModeCovariances) -> bool:
-    return covariances.anisotropy < LEAST_ANISOTROPY
+    """Constant data counts as white too. The paper's path then says that there is nothing to fit."""
+    return not (
+        covariances.anisotropy > WHITE
+        and covariances.anisotropy > WHITE + STANDARD_ERRORS * covariances.anisotropy_error
+    )
 
 
-def wide_basis(covariances: ModeCovariances, rank: Rank, samples: float, most: int, forced: bool) -> WideBasis | None:
-    """A basis of at least this ``rank`` and at ``most`` this size; unless ``forced``, only if it suits the data."""
-    if not forced and not covariances.anisotropy >= LEAST_ANISOTROPY:
-        return None
-    size = max(LEAST_SIZE, min(MOST_SIZE, samples / SAMPLES_FOR_EACH))
-    entries = prod(len(gram) for gram in covariances.grams)
-    width = _width(covariances, rank, min(most, entries if entries <= WHOLE * size else size))
-    if not forced and not _holds_enough(covariances, width):
-        return None
-    factors, spectra = [], []
-    for mode, ((values, vectors), count) in enumerate(zip(covariances.eigenpairs, width, strict=True)):
-        factors.append(covariances.layout.unpooled(vectors[:, :count], mode))
-        spectra.append((values[:count] / values[0]).nan_to_num(1.0).clamp(min=NULL))
-    return WideBasis(factors, spectra)
+def _clearly_white(covariances: ModeCovariances) -> bool:
+    return (
+        covariances.anisotropy < WHITE
+        and covariances.anisotropy + STANDARD_ERRORS * covariances.anisotropy_error < WHITE
+    )
 
 
-def _width(covariances: ModeCovariances, rank: Rank, size: float) -> Rank:
-    """From the rank up, widen whichever mode gains the most variance for its cost."""
-    masses = [values[values > NULL * values[0]].cumsum(0).log().tolist() for values, _ in covariances.eigenpairs]
-    width = list(rank)
-    while gains := [
-        ((mass[count] - mass[count - 1]) / log(1 + 1 / count), mode)
-        for mode, (mass, count) in enumerate(zip(masses, width, strict=True))
-        if count < len(mass) and prod(width) // count * (count + 1) <= size
-    ]:
-        width[max(gains)[1]] += 1
-    return tuple(width)
+def _holds_enough(task: Task, covariances: ModeCovariances, width: Rank) -> bool:
+    """Whether the sketch holds more of the variance than the paper's path, after whitening, would find of a signal.
 
-
-def _share(covariances: ModeCovariances, width: Rank) -> float:
-    """The share of the variance that a sketch of this width holds."""
-    modes = zip(covariances.eigenpairs, covariances.squares, width, strict=True)
-    return prod(float(values[:count].sum() / squares) for (values, _), squares, count in modes)
-
-
-def _holds_enough(covariances: ModeCovariances, width: Rank) -> bool:
-    """Whether the sketch leaves out less of a signal than the covariance's blur takes from the paper's directions.
-
-    For a coefficient in general position, the blurred one explains the share ``aligned`` of the signal.
+    Whitening multiplies the noise of its directions by about the anisotropy, and only spare samples make up for that.
     """
-    aligned = prod(float((v**2).sum() ** 2 / (v.sum() * (v**3).sum())) for v, _ in covariances.eigenpairs)
-    share = _share(covariances, width)
-    if covariances.anisotropy >= STRONG_ANISOTROPY and share >= max(SMALLER_SHARE, LEAD * aligned):
-        return True
-    return share >= LEAST_SHARE and 1 - share <= 1e-4 + (1 - aligned) ** 2
+    model = task.model
+    parameters = degrees_of_freedom(model.shape, model.rank or model.capped(LEAST_START_RANK), model.columns.outputs)
+    noise = covariances.anisotropy * parameters / covariances.count
+    return share(covariances, width) * (1 + noise) >= 1
 
 
-def _clearly_narrow(rank: Rank, covariances: ModeCovariances) -> bool:
-    if not covariances.anisotropy >= CLEARLY * LEAST_ANISOTROPY:
-        return covariances.anisotropy < CLEARLY * LEAST_ANISOTROPY
-    least = LEAST_SHARE if covariances.anisotropy < CLEARLY * STRONG_ANISOTROPY else SMALLER_SHARE
-    return _share(covariances, _width(covariances, rank, MOST_SIZE)) < CLEARLY * least
+def _rank(tasks: Sequence[Task]) -> Rank:
+    ranks = [each.model.rank or (1,) * len(each.model.shape) for each in tasks]
+    return tuple(map(max, zip(*ranks, strict=True)))

@@ -13,7 +13,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader
 
-from islet_torch.passes.batches import Keys
+from islet_torch.passes.batches import Grouped, Keys
 from islet_torch.passes.sources import Source
 
 HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
@@ -35,10 +35,11 @@ class _Hooked(_Wrapped):
     def __iter__(self) -> Iterator[Any]:
         module = self._module
         for batch in self._loader:
+            groups = batch.groups if isinstance(batch, Grouped) else None
             batch = module._apply_batch_transfer_handler(module._on_before_batch_transfer(batch))
             # Lightning's copy is asynchronous, and the loader may refill its buffer. A copy back waits for it.
             torch.empty(1, device=module.device).cpu()
-            yield batch
+            yield Grouped.of(batch, groups)
 
 
 class _Replayed(_Wrapped):

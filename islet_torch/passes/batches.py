@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,19 +10,44 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-COPY_BYTES = 2**25
+from islet_torch.passes.groups import group_keys
 
-Keys = Sequence[str | Sequence[str] | None]
-NAMES = ("x", "y", "covariates", "sample_weight")
+COPY_BYTES = 2**25
+# Where the batches of transformers and of datasets have their labels.
+LABELS = ("labels", "label")
+
+Key = str | int
+Keys = Sequence[Key | Sequence[Key] | None]
+NAMES = ("x", "y", "covariates", "sample_weight", "groups")
 
 
 class Raw(NamedTuple):
-    """A batch as the user gave it, as tensors with one row for each sample."""
+    """A batch as the user gave it, as tensors with one row for each sample.
 
-    x: Tensor
+    In front of a backbone, ``x`` may be a dictionary of its arguments. Behind one, ``identity`` has a key for each
+    sample's inputs, as the features depend on the batch in their last digits.
+    """
+
+    x: Any
     y: Tensor | None = None
     covariates: Tensor | None = None
     weights: Tensor | None = None
+    groups: Tensor | None = None
+    identity: Tensor | None = None
+
+
+class Grouped(tuple[Any, ...]):
+    """A batch with its samples' ``groups`` beside its items, so that code which unpacks it need not know of them."""
+
+    groups: Any = None
+
+    @classmethod
+    def of(cls, items: Any, groups: Any) -> Any:
+        if groups is None or not isinstance(items, tuple | list):
+            return items
+        batch = cls(items)
+        batch.groups = groups
+        return batch
 
 
 def as_tensor(value: Any, name: str) -> Tensor:
@@ -61,48 +87,100 @@ def shareable(array: "np.ndarray[Any, Any]") -> bool:
 
 
 def check_keys(keys: Keys | None) -> None:
-    if keys is not None and (isinstance(keys, str) or len(keys) not in (2, 3, 4) or None in keys[:2]):
-        raise ValueError(f"keys must name x and y, then any covariates (or None), then any weights; got {keys!r}")
+    if keys is not None and (isinstance(keys, str) or not 2 <= len(keys) <= len(NAMES) or None in keys[:2]):
+        raise ValueError(f"keys must name x and y, then any covariates, weights and groups (or None); got {keys!r}")
 
 
-def unpack(batch: Any, keys: Keys | None = None, labelled: bool = True, place: str = "the batch") -> Raw:
-    """Find x, y, the covariates and the weights in a tuple, or under ``keys`` in a dictionary.
+def unpack(
+    batch: Any, keys: Keys | None = None, labelled: bool = True, place: str = "the batch", backbone: bool = False
+) -> Raw:
+    """Find x, y, the covariates, the weights and the groups in a tuple, or under ``keys``.
 
-    Unless it is ``labelled``, a batch needs only x, and its y and weights are left unread.
+    Unless it is ``labelled``, a batch needs only x and any covariates. For a ``backbone``, x may be a mapping.
     """
-    if isinstance(batch, tuple | list) and len(batch) in ((2, 3, 4) if labelled else (1, 2, 3, 4)):
-        items = [None if not labelled and i % 2 else item for i, item in enumerate(batch)]
-    elif isinstance(batch, Mapping):
-        if keys is None:
+    wanted = range(len(NAMES)) if labelled else (0, 2)
+    if keys is not None and _has_keys(batch, keys[0]):
+        items = [_look_up(batch, key) if key is not None and i in wanted else None for i, key in enumerate(keys)]
+    else:
+        items = [item if i in wanted else None for i, item in enumerate(_in_order(batch, labelled, backbone))]
+    x, y, covariates, weights, groups = [*items, *[None] * (len(NAMES) - len(items))]
+    groups = batch.groups if labelled and isinstance(batch, Grouped) else groups
+    if x is None or (labelled and y is None):
+        raise TypeError(f"{place} has None for x or y")
+    x = _arguments(x) if backbone and isinstance(x, Mapping) else _images(x, f"x in {place}")
+    count, rest = sample_count(x), zip((y, covariates, weights), NAMES[1:], strict=False)
+    y, covariates, weights = (
+        None if item is None else _columns(item, count, f"{name} in {place}") for item, name in rest
+    )
+    return Raw(x, y, covariates, weights, None if groups is None else group_keys(groups, f"groups in {place}"))
+
+
+def sample_count(x: Any) -> int:
+    first = (
+        next((each for each in x.values() if isinstance(each, Tensor) and each.ndim), None)
+        if isinstance(x, Mapping)
+        else x
+    )
+    if first is None:
+        raise TypeError(
+            f"x has the keys {list(x)}, but no tensor: give a tokenizer return_tensors='pt' and padding=True"
+        )
+    return first.shape[0] if first.ndim else 0
+
+
+def _has_keys(batch: Any, key: Any) -> bool:
+    """A plain tuple has positions, but no names."""
+    first = key if isinstance(key, Key) else key[0]
+    return isinstance(batch, Mapping) or (
+        isinstance(batch, tuple | list) and (isinstance(first, int) or first in getattr(batch, "_fields", ()))
+    )
+
+
+def _in_order(batch: Any, labelled: bool, backbone: bool) -> Sequence[Any]:
+    if isinstance(batch, Mapping):
+        label = next((name for name in LABELS if name in batch), None)
+        if not backbone or (labelled and label is None):
+            advice = f", or name the labels {LABELS[0]!r}" * backbone
             raise TypeError(
                 f"the batches are dictionaries with keys {list(batch)}: say which hold x and y, "
-                "as in keys=('image', 'label')"
+                f"as in keys=('image', 'label'){advice}"
             )
-        items = [
-            None if key is None or (not labelled and i % 2) else _look_up(batch, key) for i, key in enumerate(keys)
-        ]
-    elif not labelled and not isinstance(batch, tuple | list):
-        items = [batch]
-    else:
-        found = type(batch).__name__ + (f" of length {len(batch)}" if isinstance(batch, tuple | list) else "")
-        raise TypeError(
-            f"each batch must be (x, y) or (x, y, covariates) or (x, y, covariates, weights), but one is a {found}"
-        )
-    if items[0] is None or (labelled and items[1] is None):
-        raise TypeError(f"{place} has None for x or y")
-    x = _images(items[0], f"x in {place}")
-    rest = zip(items[1:], NAMES[1:], strict=False)
-    return Raw(x, *(None if item is None else _columns(item, x, f"{name} in {place}") for item, name in rest))
+        return [{name: each for name, each in batch.items() if name not in LABELS}, batch.get(label)]
+    if not isinstance(batch, tuple | list):
+        if not labelled:
+            return [batch]
+    elif 1 + labelled <= len(batch) <= len(NAMES):
+        return batch
+    found = type(batch).__name__ + (f" of length {len(batch)}" if isinstance(batch, tuple | list) else "")
+    raise TypeError(
+        f"each batch must be (x, y) or (x, y, covariates), then any weights and groups, but one is a {found}. "
+        "To take some items of a longer one, give their positions, as in keys=(0, 1)"
+    )
 
 
-def _look_up(batch: Any, key: str | Sequence[str]) -> Any:
-    for step in [key] if isinstance(key, str) else key:
-        if not isinstance(batch, Mapping) or step not in batch:
-            found = f"its keys are {list(batch)}" if isinstance(batch, Mapping) else f"it is a {type(batch).__name__}"
-            raise ValueError(f"keys names {step!r}, which the batch does not have: {found}")
-        batch = batch[step]
+def _look_up(batch: Any, key: Key | Sequence[Key]) -> Any:
+    for step in [key] if isinstance(key, Key) else key:
+        named = batch._asdict() if hasattr(batch, "_asdict") and isinstance(step, str) else batch
+        if (isinstance(named, tuple | list) and isinstance(step, int) and -len(named) <= step < len(named)) or (
+            isinstance(named, Mapping) and step in named
+        ):
+            batch = named[step]
+        else:
+            length = f" of length {len(named)}" if isinstance(named, tuple | list) else ""
+            found = f"its keys are {list(named)}" if isinstance(named, Mapping) else f"it is a {type(named).__name__}"
+            raise ValueError(f"keys names {step!r}, which the batch does not have: {found}{length}")
     # TorchIO wraps each image in a dictionary.
     return batch["data"] if isinstance(batch, Mapping) and "data" in batch else batch
+
+
+def _arguments(x: Mapping[str, Any]) -> dict[str, Any]:
+    """A backbone's arguments, with arrays and lists of numbers as tensors. Texts beside them stay as they are."""
+    arguments = dict(x)
+    for name, value in arguments.items():
+        if hasattr(value, "shape") or (isinstance(value, list) and value and not isinstance(value[0], Tensor)):
+            with suppress(TypeError):
+                arguments[name] = as_tensor(value, name)
+    return arguments
 
 
 def _images(value: Any, name: str) -> Tensor:
@@ -116,9 +194,8 @@ def _images(value: Any, name: str) -> Tensor:
     return as_tensor(value, name)
 
 
-def _columns(value: Any, x: Tensor, name: str) -> Tensor:
+def _columns(value: Any, count: int, name: str) -> Tensor:
     """Collation turns each sample's list of numbers into one tensor for each *column*."""
-    count = len(x) if x.ndim else 0
     if isinstance(value, list | tuple):
         if not value:
             return torch.empty(count, 0)

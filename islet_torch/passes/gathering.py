@@ -42,7 +42,7 @@ def _together(x: Tensor, held: Sequence[Part]) -> Part:
 
 
 def _kind(part: Part) -> tuple[object, ...]:
-    return part.x.dtype, part.x.stride()[1:], *((each.dtype, each.device) for each in part.columns)
+    return part.x.dtype, part.x.stride()[1:], *((each.dtype, each.device, each.shape[1:]) for each in part.columns)
 
 
 def _joined(parts: Iterable[Part]) -> Iterator[Part]:

@@ -2,35 +2,35 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from islet_torch.passes.repeats import CHANGED, changed
-from islet_torch.passes.requests import Cells, Census, Origin, Partition, Question, Request, SketchRequest
+from islet_torch.passes.requests import BUCKETS, Cells, Census, Origin, Partition, Question, Request, SketchRequest
 from islet_torch.passes.team import Team
-from islet_torch.passes.worker import Kept, Read, Worker
+from islet_torch.passes.worker import Kept, Read
 from islet_torch.sketching.directions import Directions
-from islet_torch.sketching.moments import Rows
 
 
 class Reader:
     """With ``frequencies``, weights above one count as repeated rows. With ``identify``, every pass is signed."""
 
-    def __init__(self, team: Team, worker: Worker, origin: Origin, frequencies: bool, identify: bool) -> None:
-        self._team, self._worker, self._frequencies, self._identify = team, worker, frequencies, identify
+    def __init__(self, team: Team, origin: Origin, frequencies: bool, identify: bool) -> None:
+        self._team, self._frequencies, self._identify = team, frequencies, identify
         self.origin, self.census = origin, Census(0, 0.0, 1.0, ())
+        self.group_sizes = torch.zeros(BUCKETS)
         self.warnings: list[str] = []
         self._kept: dict[int, int] = {}
-        self._requests: list[Request] = []
         self._signature: tuple[int, ...] = ()
         self._reads = 0
 
     def read(self, requests: Sequence[Request], probe_data: bool = False) -> dict[Request, list[Tensor]]:
         self._reads += 1
-        self._requests = requests = list(dict.fromkeys(requests))
+        requests = list(dict.fromkeys(requests))
         self._kept = {id(each.directions): i for i, each in enumerate(requests) if isinstance(each, SketchRequest)}
         folds = any(request.needs_keys for request in requests)
         message = Read(requests, self.origin, folds or self._identify, probe_data, f"ISLET pass {self._reads}")
-        (totals, signature), *sums = self._team.sums(message)
+        (totals, signature, self.group_sizes), *sums = self._team.sums(message)
         samples, weight, squares, cut_short = totals.tolist()
         name = "probe_data" if probe_data else "the data"
         if not samples:
@@ -50,8 +50,8 @@ class Reader:
         message = Kept(self._kept[id(directions)], partition, cells, question)
         return _scaled(self._team.sums(message)[0], self.census.scale)
 
-    def rows(self, directions: Directions) -> Rows | None:
-        return self._worker.kept[self._kept[id(directions)]].rows if id(directions) in self._kept else None
+    def collect(self, directions: Directions, partition: Partition, cells: Cells, question: Question) -> list[Tensor]:
+        return self._team.joined(Kept(self._kept[id(directions)], partition, cells, question))
 
     def _count(self, census: Census, folds: bool) -> None:
         if self.census.samples not in (0, census.samples):

@@ -12,6 +12,8 @@ from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.moments import Rows
 
 INNER_FOLDS = 4
+# Groups are dealt to folds by their keys modulo this. Two that meet there merely share a fold.
+BUCKETS = 2**14
 
 Cells = tuple[int, ...]
 # Sums over kept rows, each in proportion to the rows' weights.
@@ -20,21 +22,29 @@ Question = Callable[[Rows], list[Tensor]]
 
 @dataclass(frozen=True)
 class Partition:
-    """Numbers the samples by cell: an outer fold, given by position, times an inner one, by content.
+    """Numbers the samples by cell: an outer fold, given by position, times an inner one, by key.
+
+    A sample's key is that of its group, or else of its content.
 
     Attributes:
         inner: the number of folds that a fit holds out to judge its own steps.
         outer: (samples,), each sample's fold in a cross-validation. Its loader must keep its order.
+        dealt: (BUCKETS,), the inner fold of each key, if they have been balanced.
     """
 
     inner: int = 1
     outer: Tensor | None = None
+    dealt: Tensor | None = None
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Partition) and self.inner == other.inner and self.outer is other.outer
+        return isinstance(other, Partition) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash((self.inner, id(self.outer)))
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple[int, int, int]:
+        return self.inner, id(self.outer), id(self.dealt)
 
     @property
     def count(self) -> int:
@@ -45,7 +55,8 @@ class Partition:
         outer = torch.zeros_like(positions) if self.outer is None else self.outer[positions]
         if self.inner == 1 or keys is None:
             return outer * self.inner
-        return outer.to(keys.device) * self.inner + keys % self.inner
+        inner = keys % self.inner if self.dealt is None else self.dealt.to(keys.device)[keys % BUCKETS].long()
+        return outer.to(keys.device) * self.inner + inner
 
     def without(self, held_out: frozenset[int]) -> Cells:
         """The cells outside some outer folds."""
@@ -119,7 +130,7 @@ class SurveyRequest:
 
 @dataclass(frozen=True, eq=False)
 class SketchRequest:
-    """The moments of the sketches, for each selection of cells.
+    """The moments of the sketches, for each selection of cells. With none, the rows are only kept.
 
     Attributes:
         keep_rows: whether each process also keeps its rows, for later questions.
@@ -137,18 +148,24 @@ class SketchRequest:
 
     @property
     def needs_keys(self) -> bool:
-        """Only a fit with held-out selections tells the inner folds apart."""
-        return len(self.selections) > 1
+        """One selection alone has no need to tell the inner folds apart."""
+        return self.partition.inner > 1 and len(self.selections) != 1
 
 
 Request = ProbeRequest | SurveyRequest | SketchRequest
 
 
 class Data(Protocol):
-    """The samples of all processes, as the method sees them. ``census`` is that of the last pass."""
+    """The samples of all processes, as the method sees them.
+
+    Attributes:
+        census: that of the last pass.
+        group_sizes: (BUCKETS,), the samples that it saw of each group; all zero if there are no groups.
+    """
 
     origin: Origin
     census: Census
+    group_sizes: Tensor
 
     def read(self, requests: Sequence[Request], probe_data: bool = False) -> dict[Request, list[Tensor]]:
         """One pass, and each request's sums."""
@@ -156,5 +173,5 @@ class Data(Protocol):
     def ask(self, directions: Directions, partition: Partition, cells: Cells, question: Question) -> list[Tensor]:
         """Sums over some of the rows that the last pass kept at these directions."""
 
-    def rows(self, directions: Directions) -> Rows | None:
-        """The rows that this process kept in the last pass, if it was at these directions."""
+    def collect(self, directions: Directions, partition: Partition, cells: Cells, question: Question) -> list[Tensor]:
+        """The same for answers with a row for each sample, which are joined. Their weights are as they were given."""

@@ -17,6 +17,8 @@ def shaped(raw: Raw, count: int, columns: Columns, family: str, number: int) -> 
         raise ValueError(
             f"batch {number} has {'covariates' if given else 'no covariates'}, but the layer has "
             f"n_covariates={columns.covariates}: make them agree"
+            + ", or leave the third item out with keys=(0, 1)"
+            * given
         )
     absent, width = torch.empty(count, 0), 1 if family == "multinomial" else columns.outputs
     parts = (
@@ -30,6 +32,8 @@ def shaped(raw: Raw, count: int, columns: Columns, family: str, number: int) -> 
                 f"{name} has shape {tuple(values.shape)} in batch {number}, but its {count} samples need "
                 f"{(count,) if width == 1 else (count, width)}: check the data{setting}"
             )
+    if raw.groups is not None and len(raw.groups) != count:
+        raise ValueError(f"batch {number} has {count} samples but {len(raw.groups)} groups: give one for each sample")
     return [absent if values is None else values.reshape(count, width) for values, _, width, _ in parts]
 
 

@@ -77,7 +77,7 @@ def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
         if not origins:
             raise ValueError(f"{'the data' if job.probe_data is None else 'probe_data'} has no samples")
         worker = Worker(streams, job.progress and team.index == 0)
-        reader = Reader(team, worker, origins[0], job.frequencies, job.identify)
+        reader = Reader(team, origins[0], job.frequencies, job.identify)
         result, found = team.lead(worker, lambda: (job.method(reader), reader.warnings))
     for message in found + repeat_warnings(team.gather(lambda: (worker.tally or Tally()).keys)):
         warnings.warn(message, stacklevel=3)

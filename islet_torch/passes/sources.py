@@ -71,7 +71,14 @@ class Slices:
     """Batches cut from arrays, which costs nothing where collating would copy every sample."""
 
     def __init__(
-        self, x: Any, y: Any, covariates: Any = None, weights: Any = None, *, for_backbone: bool = False
+        self,
+        x: Any,
+        y: Any,
+        covariates: Any = None,
+        weights: Any = None,
+        groups: Any = None,
+        *,
+        for_backbone: bool = False,
     ) -> None:
         if not hasattr(x, "shape"):
             if not isinstance(x, list | tuple):
@@ -79,8 +86,9 @@ class Slices:
                     f"with y given, x must be a tensor or array; got {type(x).__name__}. A loader yields its own y"
                 )
             x = as_tensor(x, "x")
-        rest = zip(NAMES[1:], (y, covariates, weights), strict=True)
+        rest = zip(NAMES[1:], (y, covariates, weights), strict=False)
         self._arrays: list[Any] = [x, *(None if value is None else as_tensor(value, name) for name, value in rest)]
+        self._arrays.append(groups if groups is None or isinstance(groups, Tensor) else np.asarray(groups))
         for name, array in zip(NAMES, self._arrays, strict=True):
             if array is None:
                 continue

@@ -37,6 +37,7 @@ class Batch:
         weights: (samples,), all one unless the batch is ``weighted``.
         first: how many samples this process has read before these.
         keys: (samples,), a number for each that does not depend on order or process, if asked for.
+        groups: (samples,) on the CPU, the keys of their groups, if they have any.
     """
 
     x: Tensor
@@ -47,6 +48,12 @@ class Batch:
     first: int
     fused: bool = False
     keys: Tensor | None = None
+    groups: Tensor | None = None
+
+    @property
+    def units(self) -> Tensor | None:
+        """The keys that decide the inner folds."""
+        return self.keys if self.groups is None else self.groups
 
     @cached_property
     def positions(self) -> Tensor:
@@ -108,9 +115,9 @@ class Stream:
                 piece = slice(start, start + step)
                 x = whole.x[piece] if direct else self._converted(whole.x[piece], offset)
                 scalars, own = whole.scalars[piece] - shift, None if keys is None else keys[piece]
-                yield Batch(
-                    x, scalars, whole.weights[piece], whole.weighted, whole.numbers, whole.first + start, fused, own
-                )
+                groups = None if whole.groups is None else whole.groups[piece]
+                first = whole.first + start
+                yield Batch(x, scalars, whole.weights[piece], whole.weighted, whole.numbers, first, fused, own, groups)
 
     def _converted(self, x: Tensor, offset: Tensor | None) -> Tensor:
         if offset is not None:
@@ -121,12 +128,13 @@ class Stream:
     def _checked(self) -> Iterator[tuple[Batch, Tensor]]:
         """Each batch, with the inputs that its features were computed from."""
         for part in gathered(self._parts(), self.source.lasting and self.backbone is None):
-            covariates, y, weights = (moved(each, self.precise_device, torch.float64) for each in part.columns)
+            covariates, y, weights = (moved(each, self.precise_device, torch.float64) for each in part.columns[:3])
             outputs, ones = self.model.columns.outputs, y.new_ones(len(y), 1)
             targets = checked(covariates, y, weights, self.family, outputs, self.alarms, part.numbers)
             scalars, weighted = torch.cat([ones, covariates, targets], dim=1), weights.numel() > 0
             own = (weights.clone() if weighted else ones)[:, 0]
             batch = Batch(part.x, scalars, own, weighted, part.numbers, part.numbers[0][0])
+            batch = replace(batch, groups=part.columns[3]) if len(part.columns) > 3 else batch
             yield batch, part.x if part.inputs is None else part.inputs
 
     def _parts(self) -> Iterator[Part]:
@@ -144,6 +152,7 @@ class Stream:
                 )
             x, inputs, count = x.view(torch.uint8) if x.dtype == torch.bool else x, raw.x, x.shape[0]
             columns = shaped(raw, count, self.model.columns, self.family, number)
+            columns += [] if raw.groups is None else [raw.groups]
             if limit is not None and first + count > limit:
                 count = limit - first
                 x, inputs, *columns = (each[:count] for each in (x, inputs, *columns))

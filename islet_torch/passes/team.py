@@ -68,24 +68,40 @@ class Team:
 
     def sums(self, message: Any) -> list[list[Tensor]]:
         """From the leader: give every worker a message, and add up the tensors that they return."""
-        self._broadcast((True, message))
+        self._broadcast(("add", message))
         return self._answer(message)
+
+    def joined(self, message: Any) -> list[Tensor]:
+        """From the leader: give every worker a message, and join the rows of the tensors that they return."""
+        self._broadcast(("join", message))
+        return self._join(message)
+
+    def _join(self, message: Any) -> list[Tensor]:
+        self._failed = self.size > 1
+        own: list[Tensor] = self.together(lambda: self._worker(message))[0]
+        if self.size == 1:
+            return own
+        shares: Any = [None] * self.size if self.index == 0 else None
+        with torch.cuda.device(self._device if self._device.type == "cuda" else -1):
+            dist.gather_object(own, shares, group=self._group, group_dst=0)
+        self._failed = False
+        return [torch.cat(each) for each in zip(*shares or (), strict=True)]
 
     def _direct(self, procedure: Callable[[], Result]) -> Result:
         try:
             result = procedure()
         except BaseException as error:
             if not self._failed:
-                self._broadcast((False, _portable(error)))
+                self._broadcast(("end", _portable(error)))
             raise
-        self._broadcast((False, result))
+        self._broadcast(("end", result))
         return result
 
     def _serve(self) -> Any:
         while True:
             asked, content = self._broadcast(None)
-            if asked:
-                self._answer(content)
+            if asked != "end":
+                (self._answer if asked == "add" else self._join)(content)
             elif isinstance(content, BaseException):
                 raise content
             else:

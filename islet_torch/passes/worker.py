@@ -7,14 +7,26 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from islet_torch.passes.accumulators import Accumulator, ProbeAccumulator, SketchAccumulator, SurveyAccumulator
+from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator
 from islet_torch.passes.alarms import not_finite
 from islet_torch.passes.fingerprints import BITS
 from islet_torch.passes.kept import KeptRows
 from islet_torch.passes.repeats import Tally, signature
-from islet_torch.passes.requests import Cells, Origin, Partition, ProbeRequest, Question, Request, SurveyRequest
+from islet_torch.passes.requests import (
+    BUCKETS,
+    Cells,
+    Origin,
+    Partition,
+    ProbeRequest,
+    Question,
+    Request,
+    SurveyRequest,
+)
 from islet_torch.passes.stream import Batch, Stream
+from islet_torch.passes.surveying import SurveyAccumulator
 from islet_torch.threads import available, run_all
+
+Accumulator = ProbeAccumulator | SurveyAccumulator | SketchAccumulator
 
 
 @dataclass(frozen=True)
@@ -71,25 +83,29 @@ class Worker:
         work = list(zip(accumulators, requests, strict=True))
         count, weights = 0, torch.zeros(2, dtype=torch.float64, device=stream.precise_device)
         signed = torch.zeros(BITS, dtype=torch.long, device=stream.precise_device)
+        sizes = torch.zeros(BUCKETS, dtype=torch.float64)
         # tqdm stays silent when `disable` is None and there is no terminal.
         silent, total = None if self._progress else True, stream.source.count
         with tqdm(desc=read.title, total=total, leave=False, unit=" samples", delay=1, disable=silent) as bar:
             for batch in stream.batches(read.origin, read.with_keys):
                 partitions = {request.partition for _, request in work}
-                cells = {each: each.cells(batch.positions, batch.keys) for each in partitions}
+                cells = {each: each.cells(batch.positions, batch.units) for each in partitions}
                 finite = _add(batch, [(each, cells[request.partition]) for each, request in work])
                 stream.alarms.require(finite, not_finite("x", batch.x, batch.first, batch.numbers))
                 count, weights = count + len(batch.x), weights + torch.stack([batch.weights, batch.weights**2]).sum(1)
                 signed = signed if batch.keys is None else signed + signature(batch.keys)
+                if batch.groups is not None:
+                    sizes += (batch.groups % BUCKETS).bincount(minlength=BUCKETS)
                 bar.update(len(batch.x))
                 if not (work := [pair for pair in work if not getattr(pair[0], "done", False)]):
                     break
         stream.alarms.raise_any()
         sums = [accumulator.result() for accumulator in accumulators]
         for index, each in enumerate(accumulators):
-            if isinstance(each, SketchAccumulator) and (rows := each.kept_rows()):
+            if isinstance(each, SketchAccumulator) and (rows := each.kept_rows()) is not None:
                 self.kept[index] = rows
-        return [[torch.tensor([count, *weights.tolist(), not work], dtype=torch.float64), signed.cpu().double()], *sums]
+        totals = torch.tensor([count, *weights.tolist(), not work], dtype=torch.float64)
+        return [[totals, signed.cpu().double(), sizes], *sums]
 
 
 def _add(batch: Batch, work: Sequence[tuple[Accumulator, Tensor]]) -> Tensor:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import ceil, prod
+from math import prod, sqrt
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,23 +14,28 @@ WHOLE = 2**12
 # A larger one keeps at least this many.
 LEAST_IN_ALL = 64
 MAX_STRIDE = 8
+# The machine: a longer mode's products are taken, and decomposed, in the working precision rather than in float64.
+LONGEST_EXACT = 512
+# The machine: a mode that is too long for its covariance is seen through at most this many random directions.
+MOST_PROBES = 1024
 
 
 @dataclass(frozen=True)
 class Fibres:
     """Which fibres are taken. It depends on the shape alone, so no order or batch size can change it.
 
-    A mode with more than ``longest`` entries is summed over runs of neighbours. Each keeps at least
-    ``least_along`` of its places for the fibres of the other modes.
+    Each mode keeps at least ``least_along`` of its places for the fibres of the others. Of a mode with more than
+    ``longest`` entries only the covariance times a random matrix is gathered, which shows its leading eigenvectors
+    (the Nyström method; Tropp, Yurtsever, Udell and Cevher 2017).
     """
 
     shape: tuple[int, ...]
     longest: int
     least_along: int = 12
+    least_probes: int = 1
 
-    @cached_property
-    def runs(self) -> list[int]:
-        return [ceil(size / self.longest) for size in self.shape]
+    def is_whole(self, mode: int) -> bool:
+        return self.shape[mode] <= self.longest
 
     @cached_property
     def _steps(self) -> list[slice]:
@@ -48,32 +54,31 @@ class Fibres:
             offsets = offsets if k == mode else (offsets[:, None] + torch.arange(size)[step] * stride).flatten()
         return offsets
 
-    def pooled(self, fibres: Tensor, mode: int) -> Tensor:
-        """``fibres`` (..., size of the mode) in the orthonormal basis of the runs."""
-        run, size = self.runs[mode], self.shape[mode]
-        if run == 1:
+    def probed(self, fibres: Tensor, mode: int) -> Tensor:
+        """``fibres`` (count, size of the mode) times that random matrix."""
+        if self.is_whole(mode):
             return fibres
-        sums: Tensor = torch.nn.functional.pad(fibres, (0, -size % run)).unflatten(-1, (-1, run)).sum(-1)
-        return sums * self._lengths(mode).to(sums).rsqrt()
+        columns, entries = self.probes(mode)
+        total = fibres.new_zeros(len(fibres), self.sizes(mode)[1])
+        return total.index_add_(1, columns.to(fibres.device), fibres * entries.to(fibres))
 
-    def unpooled(self, vectors: Tensor, mode: int) -> Tensor:
-        """Columns (runs, count) in that basis, as columns (size, count) of the same norm."""
-        lengths = self._lengths(mode)
-        scaled: Tensor = vectors / lengths.to(vectors).sqrt()[:, None]
-        return scaled.repeat_interleave(lengths, dim=0)
+    def probes(self, mode: int) -> tuple[Tensor, Tensor]:
+        """The column and the value of each row's one entry. The columns are orthonormal."""
+        random, size = np.random.default_rng(mode), self.shape[mode]
+        columns = torch.from_numpy(random.permutation(size) % self.sizes(mode)[1])
+        return columns, torch.from_numpy(random.choice([-1.0, 1.0], size)) / columns.bincount().double()[columns].sqrt()
 
     def sizes(self, mode: int) -> tuple[int, int]:
-        """The number of fibres in a sample, and their pooled length."""
+        """The number of fibres in a sample, and the columns that are gathered of the covariance."""
         counts = [len(range(size)[step]) for size, step in zip(self.shape, self._steps, strict=True)]
-        return prod(counts) // counts[mode], ceil(self.shape[mode] / self.runs[mode])
-
-    def _lengths(self, mode: int) -> Tensor:
-        return torch.bincount(torch.arange(self.shape[mode]) // self.runs[mode])
+        size = self.shape[mode]
+        probes = min(MOST_PROBES, self.longest, max(self.least_probes, 16 * self.longest**2 // size))
+        return prod(counts) // counts[mode], size if self.is_whole(mode) else probes
 
 
 @dataclass(frozen=True)
 class ModeCovariances:
-    """Over ``count`` samples, each mode's sum of outer products (length, length), and its unpooled sum of squares."""
+    """Over ``count`` samples, each mode's sum of outer products (size, columns), and its diagonal (size,)."""
 
     layout: Fibres
     count: float
@@ -82,12 +87,14 @@ class ModeCovariances:
 
     @classmethod
     def of(cls, layout: Fibres, sums: Sequence[Tensor], centre: bool) -> "ModeCovariances":
-        """From the total weight, then for each mode the uncentred Gram matrix, the sum (fibres, size) and squares."""
+        """From the total weight, then for each mode the uncentred products, the sum (fibres, size) and the squares."""
         count, grams, squares = float(sums[0]), list(sums[1::3]), list(sums[3::3])
         for mode, total in enumerate(sums[2::3] if centre and count else ()):
-            pooled = layout.pooled(total, mode)
-            grams[mode] = grams[mode] - pooled.T @ pooled / count
-            squares[mode] = squares[mode] - total.square().sum() / count
+            grams[mode] = grams[mode].addmm(total.T, layout.probed(total, mode), alpha=-1 / count)
+            centred = squares[mode] - total.square().sum(0) / count
+            # What is left of a constant row is rounding error.
+            precision = torch.float64 if layout.shape[mode] <= LONGEST_EXACT else torch.float32
+            squares[mode] = centred * (centred > 100 * torch.finfo(precision).eps * squares[mode])
         return cls(layout, count, grams, squares)
 
     @property
@@ -96,9 +103,24 @@ class ModeCovariances:
 
     @cached_property
     def eigenpairs(self) -> list[tuple[Tensor, Tensor]]:
-        """Each mode's eigenvalues, largest first, and its eigenvectors."""
-        pairs = map(torch.linalg.eigh, self.grams)
-        return [(values.flip(0).clamp(min=0), vectors.flip(1)) for values, vectors in pairs]
+        """Each mode's eigenvalues, largest first, and its eigenvectors. A very long mode has only the leading ones."""
+        return [self._whole(gram) if self.layout.is_whole(k) else self._leading(k) for k, gram in enumerate(self.grams)]
+
+    @staticmethod
+    def _whole(gram: Tensor) -> tuple[Tensor, Tensor]:
+        unit = float(gram.diagonal().max()) or 1.0
+        values, vectors = torch.linalg.eigh(gram / unit if len(gram) <= LONGEST_EXACT else (gram / unit).float())
+        return unit * values.flip(0).clamp(min=0).double(), vectors.flip(1).double()
+
+    def _leading(self, mode: int) -> tuple[Tensor, Tensor]:
+        (columns, entries), products = self.layout.probes(mode), self.grams[mode].clone()
+        # A shift above the rounding error keeps the small matrix positive.
+        shift = 10 * torch.finfo(torch.float32).eps * float(products.norm()) or 1.0
+        products[torch.arange(len(columns)), columns] += shift * entries
+        values, vectors = torch.linalg.eigh(self.layout.probed(products.T, mode))
+        basis, triangle = torch.linalg.qr(products @ (vectors / values.clamp(min=shift).sqrt()))
+        values, vectors = self._whole(triangle @ triangle.T)
+        return (values - shift).clamp(min=0), basis @ vectors
 
     @property
     def anisotropy(self) -> float:
@@ -106,10 +128,21 @@ class ModeCovariances:
 
         It is 0 for white data, and NaN for constant data.
         """
-        if not self.count > 1 or not all(gram.trace() > 0 for gram in self.grams):
+        if not self.count > 1 or not all(squares.any() for squares in self.squares):
             return torch.nan
         spreads = (
-            len(gram) * float(gram.norm() / gram.trace()) ** 2 - (len(gram) + 1) / (fibres * (1 - 1 / self.count))
-            for gram, fibres in zip(self.grams, self.fibres, strict=True)
+            float((gram / squares.mean()).square().sum()) / gram.shape[1]
+            - (len(gram) + 1) / (fibres * (1 - 1 / self.count))
+            for gram, squares, fibres in zip(self.grams, self.squares, self.fibres, strict=True)
         )
         return prod(max(spread, 1.0) for spread in spreads) - 1
+
+    @property
+    def anisotropy_error(self) -> float:
+        """Its standard error on white data (John's test; Ledoit and Wolf 2002), with that of any probes."""
+        probed = (
+            2 / each.shape[1] / fibres
+            for each, fibres in zip(self.grams, self.fibres, strict=True)
+            if each.shape[1] < len(each)
+        )
+        return sqrt(sum((2 / fibres) ** 2 for fibres in self.fibres) + 4 * sum(probed))

@@ -12,8 +12,6 @@ NULL_TOLERANCE = 1e-11
 GRAM_BAND = 128
 # Enough rows for an efficient update of a Gram matrix.
 GRAM_ROWS = 1024
-# From this many kept numbers on, their products are worth loading the kernels for.
-FUSED_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -40,35 +38,33 @@ class Columns:
 
 @dataclass(frozen=True)
 class Rows:
-    """Kept samples: ``scalars`` (samples, columns), ``sketches`` (samples, size), ``weights`` (samples,)."""
+    """Kept samples: ``scalars`` (samples, columns), ``sketches`` (samples, size), ``weights`` (samples,).
+
+    ``marks`` (samples, 3) are each one's position in its process's pass, its group's key, and its own key.
+    """
 
     scalars: Tensor
     sketches: Tensor
     weights: Tensor
+    marks: Tensor | None = None
 
     def __getitem__(self, chosen: Tensor | slice) -> "Rows":
-        return Rows(self.scalars[chosen], self.sketches[chosen], self.weights[chosen])
+        marks = None if self.marks is None else self.marks[chosen]
+        return Rows(self.scalars[chosen], self.sketches[chosen], self.weights[chosen], marks)
 
     def __len__(self) -> int:
         return len(self.weights)
 
+    def parts(self) -> list[Tensor]:
+        return [each for each in (self.scalars, self.sketches, self.weights, self.marks) if each is not None]
+
     def times(self, weights: Tensor) -> Tensor:
         """The outputs (samples, outputs) of ``weights`` (outputs, the leading numbers of a sketch)."""
-        sketches = self.sketches[:, : weights.shape[1]]
-        if sketches.numel() < FUSED_VALUES:
-            return (sketches @ weights.T.to(sketches)).double()
-        from islet_torch.sketching.kernels import tall
-
-        return tall.times(sketches, weights.to(sketches))
+        return (self.sketches[:, : weights.shape[1]] @ weights.T.to(self.sketches)).double()
 
     def combined(self, weights: Tensor, length: int) -> Tensor:
         """The sketches' leading numbers (outputs, length), summed with ``weights`` (samples, outputs)."""
-        sketches = self.sketches[:, :length]
-        if sketches.numel() < FUSED_VALUES:
-            return (weights.T.to(sketches) @ sketches).double()
-        from islet_torch.sketching.kernels import tall
-
-        return tall.combined(sketches, weights)
+        return (weights.T.to(self.sketches) @ self.sketches[:, :length]).double()
 
     def add_upper_gram(self, gram: Tensor) -> None:
         """Add the weighted Gram matrix on and above the diagonal, in bands: torch has no symmetric product."""

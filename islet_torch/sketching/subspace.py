@@ -21,13 +21,11 @@ class Subspace:
     Attributes:
         rank: how many leading columns of each factor the body uses.
         complements: (size, columns) for each mode, or none at all for the body alone.
-        basis: (entries of a body, columns), if each body is a mixture of these; (entries,) if that is diagonal.
     """
 
     directions: Directions
     rank: tuple[int, ...]
     complements: Sequence[Tensor] = ()
-    basis: Tensor | None = None
 
     @classmethod
     def tangent(cls, directions: Directions, rows: dict[int, Tensor] | None = None) -> "Subspace":
@@ -40,7 +38,7 @@ class Subspace:
     def blocks(self) -> list[int]:
         """The length of the body and of each mode's D within the coefficient vector."""
         arms = (each.shape[1] * r for each, r in zip(self.complements, self.rank, strict=False))
-        return [self.directions.outputs * (prod(self.rank) if self.basis is None else self.basis.shape[-1]), *arms]
+        return [self.directions.outputs * prod(self.rank), *arms]
 
     @property
     def reach(self) -> int:
@@ -74,8 +72,7 @@ class Subspace:
 
     def _body(self, sketches: Tensor) -> Tensor:
         body: Tensor = sketches[:, : self.directions.blocks[0]].unflatten(1, self.directions.rank)
-        body = body[(slice(None), *(slice(r) for r in self.rank))].flatten(1)
-        return body if self.basis is None else body * self.basis if self.basis.ndim == 1 else body @ self.basis
+        return body[(slice(None), *(slice(r) for r in self.rank))].flatten(1)
 
     def _arms(self, sketches: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each arm (rows, columns of the complement, width), with its mixing."""
@@ -90,9 +87,6 @@ class Subspace:
         """The body (outputs, *rank) and each mode's D (columns, rank)."""
         body, *arms = coefficients.split(self.blocks)
         shaped = [arm.reshape(len(arm) // r, r) for arm, r in zip(arms, self.rank, strict=False)]
-        body = body.reshape(self.directions.outputs, -1)
-        if self.basis is not None:
-            body = body * self.basis if self.basis.ndim == 1 else body @ self.basis.T
         return body.reshape(-1, *self.rank), shaped
 
     def weights(self, coefficients: Tensor) -> Tensor:

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from islet_torch.sketching.moments import GRAM_ROWS, Columns, Moments, Rows
+from islet_torch.sketching.moments import Columns, Moments, Rows
 from islet_torch.solvers.families import GENERALISED
 from islet_torch.solvers.lbfgs import TOLERANCE, minimise
 from islet_torch.solvers.least_squares import LeastSquares, Problem
@@ -16,12 +17,11 @@ from islet_torch.solvers.ridge import damped_cholesky
 # A prior of standard deviation 100 on each standardised side coefficient. It changes no ordinary
 # fit, but keeps the answer finite when a covariate separates the classes or a class is absent.
 SIDE_RIDGE = 1e-4
-# With more products than this in one gradient, a penalised search stops once it is well within the statistical error.
-LARGE, LARGE_TOLERANCE = 2**22, 5e-6
+# The machine: with more products than this in one gradient, a penalised search is rough. Theory: it then ends when a
+# step promises this share of the loss, which is far below the sampling error of any data that fits in memory.
+LARGE, ROUGH = 2**22, 5e-6
 # The least curvature that is assumed, as a share of that of a model without regressors.
 LEAST_CURVATURE = 0.02
-# A penalty is corrected if it should fall below the second share, but to no less than the first.
-LEAST_CORRECTION, WORTH_CORRECTING = 0.25, 0.7
 
 
 @dataclass(frozen=True)
@@ -40,40 +40,33 @@ class Loss:
     weights: Tensor
     class_weights: Tensor
 
+    @property
+    def reach(self) -> int:
+        return self.weights.shape[1]
+
     def outputs(self, rows: Rows) -> Tensor:
         return rows.times(self.weights).addmm_(rows.scalars[:, self.columns.side], self.side.T)
 
+    def sample_weights(self, rows: Rows) -> Tensor:
+        """Each sample's own weight times its class's."""
+        if not len(self.class_weights):
+            return rows.weights
+        targets = rows.scalars[:, self.columns.targets]
+        return rows.weights * self.class_weights[targets.argmax(1) if targets.shape[1] > 1 else targets[:, 0].long()]
+
+    def predictions(self, rows: Rows) -> list[Tensor]:
+        """Another question: the outputs, the scalar columns and the weights."""
+        return [self.outputs(rows), rows.scalars, self.sample_weights(rows)]
+
     def __call__(self, rows: Rows) -> list[Tensor]:
-        family, weight = GENERALISED[self.family], rows.weights
+        family, weight, outputs = GENERALISED[self.family], self.sample_weights(rows), self.outputs(rows)
         side, targets = rows.scalars[:, self.columns.side], rows.scalars[:, self.columns.targets]
-        outputs = self.outputs(rows)
-        if len(self.class_weights):
-            weight = weight * self.class_weights[targets.argmax(1) if targets.shape[1] > 1 else targets[:, 0].long()]
         errors = (family.mean(outputs) - targets).mul_(weight[:, None])
         return [weight @ family.loss(outputs, targets), errors.T @ side, rows.combined(errors, self.weights.shape[1])]
 
 
-@dataclass(frozen=True)
-class Curvatures:
-    """A question for the kept rows: the sums of a classifier's curvature times the samples' reach, and of each alone.
-
-    A sample's reach is its squared distance from the ``centre``, with the sketched numbers weighted by ``variances``.
-    """
-
-    loss: Loss
-    centre: Tensor
-    variances: Tensor
-
-    def __call__(self, rows: Rows) -> list[Tensor]:
-        chances = GENERALISED[self.loss.family].mean(self.loss.outputs(rows))
-        curvature = (chances * (1 - chances)).mean(1)
-        reach = torch.cat(
-            [
-                (part - self.centre).square_() @ self.variances
-                for part in rows.sketches[:, : len(self.centre)].split(GRAM_ROWS)
-            ]
-        )
-        return [torch.stack([curvature * reach, curvature, reach]) @ rows.weights]
+# From the side coefficients (outputs, side columns) and the others: the loss, and its gradient in each.
+Sums = Callable[[Tensor, Tensor], Sequence[Tensor]]
 
 
 class Generalised(Problem):
@@ -117,86 +110,100 @@ class Generalised(Problem):
         least = LEAST_CURVATURE * self._first_curvature
         return max(least, float(variances.mean())) * self._weight / self.moments.count
 
-    def solve(self, linear: Solution, penalty: float, lasso: bool = False, guide: float = 0.0) -> Solution:
-        """The solution in the subspace of a ``linear`` one. The ridge shrinks towards ``guide`` times that."""
-        return next(self.path(linear, [penalty], lasso, guide))
-
-    def guide(self, linear: Solution) -> float:
-        """The multiple of a least-squares solution that is a better guess at a classifier than zero is.
-
-        Where classes are separable the log loss sees only the samples at the border, while least squares has seen
-        all. With many samples for each coefficient this gives Newton's first step; with few, the linear discriminant.
-        It is trusted in proportion to the share of the labels' variance that least squares explains.
-        """
-        if not self._family.classes:
-            return 0.0
-        few = min(1.0, 2 * linear.freedom / self.moments.columns.outputs / self.moments.count)
-        curvature = self.curvature(linear.noise.square()) * self.moments.count / self._weight
-        explained = max(0.0, 1 - curvature / self._first_curvature)
-        return explained * (few / curvature + (1 - few) / self._first_curvature)
-
-    def corrected(self, solution: Solution, guide: float = 0.0) -> Solution:
-        """A classifier's body regression, solved again if its penalty was taken from least squares and is too high.
-
-        Outlying samples, such as large lesions, are classified with certainty. That lowers the curvature where
-        the sketches vary most. Least squares also took it for noise, which raised its own penalty.
-        """
-        if not self._family.classes:
-            return solution
-        moments, subspace = self.moments, solution.subspace
-        centre = moments.gram[0, moments.columns.width :][: subspace.reach] / moments.count * moments.columns.bias
-        variances = torch.ones_like(centre) if subspace.basis is None else subspace.basis.square()
-        weights = subspace.weights(solution.coefficients)[:, : subspace.reach]
-        loss = Loss(self._name, moments.columns, solution.side, weights, self._reweighted)
-        ((both, curvature, reach),) = self._add_up(Curvatures(loss, centre, variances))
-        share = max(LEAST_CORRECTION, float((both * moments.count / (curvature * reach)).nan_to_num(1.0)) ** 2)
-        return (
-            self.solve(solution.linear, solution.penalty * share, guide=guide) if share < WORTH_CORRECTING else solution
-        )
+    def solve(self, linear: Solution, penalty: float, lasso: bool = False) -> Solution:
+        """The solution in the subspace of a ``linear`` one."""
+        return next(self.path(linear, [penalty], lasso))
 
     def lasso_penalties(self, linear: Solution) -> list[float]:
         """Decreasing penalties, from one that leaves nothing to one that does almost nothing."""
         largest = float(linear.subspace.pooled(self.moments.sketch_products).abs().max())
         return [largest * self._weight / self.moments.count * 10 ** (-step / 4) for step in range(20)]
 
-    def path(self, linear: Solution, penalties: Sequence[float], lasso: bool, guide: float = 0.0) -> Iterator[Solution]:
+    def path(self, linear: Solution, penalties: Sequence[float], lasso: bool) -> Iterator[Solution]:
         """The solutions in the subspace of a ``linear`` one, each started from the one before."""
         subspace, moments, size = linear.subspace, self.moments, linear.subspace.size
-        basis, outputs = moments.side_basis * moments.count**0.5, moments.columns.outputs
-        # Side columns are standardised and taken out of the sketches, so that the Hessian is near block-diagonal.
+        outputs, curvature = moments.columns.outputs, self.curvature(linear.noise.square())
+        # The side columns are taken out of the sketches, so that the Hessian is near block-diagonal.
         on_side = moments.on_side[:, moments.columns.width :][:, : subspace.reach]
-        constant = moments.gram[0, moments.columns.side] @ basis / moments.count
-        start = (self._family.link(self._means)[:, None] * constant * moments.columns.bias).flatten()
-        vector = torch.cat([guide * linear.coefficients, start])
-        in_tensor = (torch.arange(len(vector)) < size).double()
-        anchor = vector * in_tensor
-        large = moments.count * subspace.reach * outputs > LARGE
+        vector = torch.cat([torch.zeros_like(linear.coefficients), self.start])
 
-        def linear_map(at: Tensor) -> tuple[Tensor, Tensor]:
-            weights = subspace.weights(at[:size])[:, : subspace.reach]
-            return at[size:].reshape(outputs, basis.shape[1]) @ basis.T - weights @ on_side.T, weights
+        def linear_map(side: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+            weights = subspace.weights(coefficients)[:, : subspace.reach]
+            return side - weights @ on_side.T, weights
+
+        def sums(side: Tensor, coefficients: Tensor) -> Sequence[Tensor]:
+            loss, by_side, by_weights = self._add_up(self.loss(*linear_map(side, coefficients)))
+            return loss, by_side, subspace.pooled(by_weights - by_side @ on_side)
 
         for penalty in penalties:
-            ridge = SIDE_RIDGE * (1 - in_tensor) + (0 if lasso else penalty * in_tensor)
-
-            def smooth(at: Tensor, ridge: Tensor = ridge) -> tuple[float, Tensor]:
-                loss, by_side, by_weights = self._sums(*linear_map(at))
-                gradient = torch.cat([subspace.pooled(by_weights - by_side @ on_side), (by_side @ basis).flatten()])
-                return float(loss + ridge @ (at - anchor).square() / 2), gradient.addcmul_(ridge, at - anchor)
-
-            precondition = self._preconditioner(linear, None if lasso else penalty)
-            tolerance = LARGE_TOLERANCE if large and penalty else TOLERANCE
-            vector = minimise(smooth, vector, precondition, penalty * in_tensor if lasso else None, tolerance)
+            inverse = _inverse(curvature * self._linear.gram(subspace), None if lasso else penalty)
+            vector = self.descend(sums, vector, penalty, inverse, curvature, lasso, self.is_large(subspace.reach))
             coefficients, ones = vector[:size], vector.new_ones(outputs)
             # The coefficients stand at least as far above their noise as those of least squares do.
             ratio = float((linear.coefficients.norm() / coefficients.norm()).nan_to_num(1, 1))
-            precision, side = linear.precision * ratio**2, linear_map(vector)[0]
+            precision, side = linear.precision * ratio**2, linear_map(self.side(vector), coefficients)[0]
             solution = Solution(subspace, coefficients, side, penalty, ones, ones, precision, linear.freedom, linear)
             yield replace(solution, losses=self.losses(solution))
 
+    @cached_property
+    def basis(self) -> Tensor:
+        """The matrix that standardises the side columns."""
+        return self.moments.side_basis * self.moments.count**0.5  # type: ignore[no-any-return]
+
+    @cached_property
+    def start(self) -> Tensor:
+        """The standardised side coefficients of a model that predicts the mean."""
+        moments = self.moments
+        constant = moments.gram[0, moments.columns.side] @ self.basis / moments.count
+        return (self._family.link(self._means)[:, None] * constant * moments.columns.bias).flatten()
+
+    def side(self, vector: Tensor) -> Tensor:
+        """The side coefficients (outputs, side columns), from the standardised ones at the end of a ``vector``."""
+        own = vector[len(vector) - len(self.start) :]
+        return own.reshape(self.moments.columns.outputs, self.basis.shape[1]) @ self.basis.T
+
+    def descend(
+        self,
+        sums: Sums,
+        vector: Tensor,
+        penalty: float,
+        inverse: Callable[[Tensor], Tensor],
+        curvature: float,
+        lasso: bool = False,
+        rough: bool = False,
+    ) -> Tensor:
+        """Minimise from this ``vector``: the coefficients, and then the standardised side ones.
+
+        ``inverse`` guesses at the coefficients' inverse Hessian. A ``rough`` search stops once it is well within the
+        statistical error.
+        """
+        size, count = len(vector) - len(self.start), self.moments.count
+        in_tensor = (torch.arange(len(vector)) < size).double()
+        ridge = SIDE_RIDGE * (1 - in_tensor) + (0 if lasso else penalty * in_tensor)
+
+        def smooth(at: Tensor) -> tuple[float, Tensor]:
+            loss, by_side, by_coefficients = sums(self.side(at), at[:size])
+            gradient = torch.cat([by_coefficients.flatten(), (by_side @ self.basis).flatten()])
+            return float(loss + ridge @ at.square() / 2), gradient.addcmul_(ridge, at)
+
+        def precondition(vector: Tensor) -> Tensor:
+            return torch.cat([inverse(vector[:size]).flatten(), vector[size:] / (curvature * count)])
+
+        tolerance = ROUGH if penalty and rough else TOLERANCE
+        return minimise(smooth, vector, precondition, penalty * in_tensor if lasso else None, tolerance)
+
+    def is_large(self, numbers: int) -> bool:
+        return self.moments.count * numbers * self.moments.columns.outputs > LARGE
+
+    def loss(self, side: Tensor, weights: Tensor) -> Loss:
+        return Loss(self._name, self.moments.columns, side, weights, self._reweighted)
+
+    def mean_loss(self, side: Tensor, weights: Tensor) -> Tensor:
+        return self._add_up(self.loss(side, weights))[0][None] / self._weight
+
     def losses(self, solution: Solution) -> Tensor:
         weights = solution.subspace.weights(solution.coefficients)[:, : solution.subspace.reach]
-        return self._sums(solution.side, weights)[0][None] / self._weight
+        return self.mean_loss(solution.side, weights)
 
     def deviance(self, losses: Tensor) -> float:
         deviance = 2 * losses.sum()
@@ -206,23 +213,17 @@ class Generalised(Problem):
         outputs = self.moments.columns.outputs
         return float(deviance if deviance < outputs else outputs * (1 + (deviance / outputs).log()))
 
-    def _sums(self, side: Tensor, weights: Tensor) -> list[Tensor]:
-        return self._add_up(Loss(self._name, self.moments.columns, side, weights, self._reweighted))
 
-    def _preconditioner(self, linear: Solution, ridge: float | None) -> Callable[[Tensor], Tensor]:
-        """The inverse of the Gram matrix times the mean curvature. For the lasso, of its diagonal."""
-        size, curvature = linear.subspace.size, self.curvature(linear.noise.square())
-        hessian = curvature * self._linear.gram(linear.subspace)
-        factor = None if ridge is None else damped_cholesky(hessian, ridge)
+def _inverse(hessian: Tensor, ridge: float | None) -> Callable[[Tensor], Tensor]:
+    """The inverse of each block's ``hessian`` plus the ``ridge``. For the lasso, of its diagonal."""
+    if ridge is None:
         diagonal = hessian.diagonal().clamp(min=1e-12 * float(hessian.diagonal().max()) or 1.0)
+        return lambda vector: vector.reshape(-1, len(diagonal)) / diagonal
+    factor = damped_cholesky(hessian, ridge)
 
-        def precondition(vector: Tensor) -> Tensor:
-            blocks = vector[:size].reshape(-1, len(hessian))
-            if factor is None:
-                blocks = blocks / diagonal
-            else:
-                half = torch.linalg.solve_triangular(factor, blocks.T, upper=False)
-                blocks = torch.linalg.solve_triangular(factor.T, half, upper=True).T
-            return torch.cat([blocks.flatten(), vector[size:] / (curvature * self.moments.count)])
+    def solve(vector: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, vector.reshape(-1, len(factor)).T, upper=False)
+        blocks: Tensor = torch.linalg.solve_triangular(factor.T, half, upper=True).T
+        return blocks
 
-        return precondition
+    return solve

@@ -1,119 +1,131 @@
-"""The tensor of low Tucker rank that is closest to a given one, in the metric of a posterior."""
+"""The tensor of low Tucker rank that is closest to a given one, in its predictions and under a penalty."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import inf, prod
 
 import torch
 from torch import Tensor
 
 from islet_torch.solvers.ridge import damped_cholesky
-from islet_torch.tucker.algebra import Tucker, expand, left_vectors, mode_product, project, unfold
+from islet_torch.tucker.algebra import Tucker, expand, left_vectors, mode_product, project, row_products, unfold
 from islet_torch.tucker.rank import Rank, feasible_rank
 
-MAX_SWEEPS = 30
+MAX_SWEEPS = 10
 # Sweeps end when one gains less than this share of the distance that is left.
-TOLERANCE = 0.01
-# All later sweeps together are taken to gain at most this many times what the last one did.
-PROMISE = 1.0
+TOLERANCE = 0.02
+# The machine: a part whose regression needs more multiplications than this stays at its start. That happens at high
+# ranks, where the start is close.
+MOST_WORK = 2**35
 
 
 @dataclass(frozen=True)
 class Reduction:
-    """Approximations of ``tensor`` (outputs, *shape). Every output has the ``metric`` (entries, entries)."""
+    """Approximations A of ``tensor`` (outputs, *shape), judged by ``‖rows (A - tensor)‖² + penalty ‖A - tensor‖²``.
+
+    ``rows`` is (count, *shape). No matrix over all entries is formed.
+    """
 
     tensor: Tensor
-    metric: Tensor
+    rows: Tensor
+    penalty: float
 
     @cached_property
     def squared_norm(self) -> float:
-        return float((self._pull * self.tensor).sum())
+        return self._norm(self.tensor)
 
-    @cached_property
-    def ladder(self) -> list[Rank]:
-        """Growing ranks, each with the next largest singular value of any mode. The last loses nothing."""
-        shape, outputs = self.tensor.shape[1:], len(self.tensor)
-        rank, values = [1] * len(shape), []
-        for mode in range(len(shape)):
-            values += [(float(value), mode) for value in torch.linalg.svdvals(unfold(self._balanced, mode))[1:]]
-        ranks = [tuple(rank)]
+    def distance(self, tucker: Tucker) -> float:
+        return self._norm(self.tensor - tucker.dense())
+
+    def lowest_rank(self, most: Rank, bound: float) -> Rank:
+        """The lowest rank, up to ``most``, whose truncation is within this distance.
+
+        The ranks grow by the next largest singular value of any mode.
+        """
+        rank, outputs = [1] * len(most), len(self.tensor)
+        values = [(value, mode) for mode, (_, own) in enumerate(self._bases) for value in own[1 : most[mode]].tolist()]
+        ladder = [tuple(rank)]
         for _, mode in sorted(values, reverse=True):
             rank[mode] += 1
-            ranks.append(feasible_rank(rank, shape, outputs))
-        return list(dict.fromkeys(ranks))
-
-    def closest(self, rank: Rank, bound: float | None = None) -> tuple[Tucker, float]:
-        """The approximation, with orthonormal factors, and its squared distance: alternating least squares.
-
-        With a ``bound``, the search ends as soon as it is plain on which side of that the distance will lie.
-        """
-        factors = [
-            torch.linalg.qr(left_vectors(unfold(self._balanced, mode), r) / scale[:, None]).Q
-            for mode, (r, scale) in enumerate(zip(rank, self._scales, strict=True))
+            ladder.append(feasible_rank(rank, most, outputs))
+        ladder = list(dict.fromkeys(ladder))
+        return ladder[
+            bisect_left(ladder, True, hi=len(ladder) - 1, key=lambda r: self.distance(self.truncated(r)) <= bound)
         ]
-        if rank == self.ladder[-1]:
-            return Tucker(project(self.tensor, factors), factors), 0.0
-        core, distance = self._core(factors, _on_both_sides(self._folded, factors))
-        before = inf
+
+    def truncated(self, rank: Rank) -> Tucker:
+        """The higher-order SVD, in coordinates in which the distance is about the plain one."""
+        factors = [
+            vectors[:, :r] if r <= vectors.shape[1] else left_vectors(vectors, r)
+            for (vectors, _), r in zip(self._bases, rank, strict=True)
+        ]
+        plain = [factor / scale[:, None] for factor, scale in zip(factors, self._scales, strict=True)]
+        pairs = [torch.linalg.qr(factor) for factor in plain]
+        return Tucker(expand(project(self._balanced, factors), [r for _, r in pairs]), [q for q, _ in pairs])
+
+    def closest(self, rank: Rank) -> Tucker:
+        """Alternating least squares from the truncation. The factors are orthonormal."""
+        tucker = self.truncated(rank)
+        distance, factors = self.distance(tucker), list(tucker.factors)
+        if len(self.rows) * tucker.core[0].numel() ** 2 > MOST_WORK or distance <= 1e-12 * self.squared_norm:
+            return tucker
+        core = self._core(factors, project(self.rows, [each.to(self.rows) for each in factors]))
         for _ in range(MAX_SWEEPS):
-            if bound is not None and not 0 < distance - bound < PROMISE * (before - distance):
+            for mode, (size, r) in enumerate(each.shape for each in factors):
+                if r < size and self._predictions.numel() * (size * r) ** 2 <= MOST_WORK:
+                    partial = self._projected(factors, mode)
+                    factors[mode] = self._factor(core, factors, partial, mode)
+                    core = self._core(factors, mode_product(partial, factors[mode].T.to(partial), mode))
+            before, distance = distance, self.distance(Tucker(core, factors))
+            if before - distance <= TOLERANCE * distance:
                 break
-            before = distance
-            for mode in (mode for mode, factor in enumerate(factors) if factor.shape[1] < len(factor)):
-                metric = _on_both_sides(self._folded, [None if k == mode else f for k, f in enumerate(factors)])
-                factors[mode] = self._factor(core, factors, metric, mode)
-                metric = _on_both_sides(metric, [f if k == mode else None for k, f in enumerate(factors)])
-                core, distance = self._core(factors, metric)
-            if before - distance <= TOLERANCE * distance + 1e-13 * self.squared_norm:
-                break
-        return Tucker(core, factors), distance
+        return Tucker(core, factors)
+
+    def _norm(self, tensor: Tensor) -> float:
+        predictions = (self.rows.flatten(1) @ tensor.flatten(1).T.to(self.rows)).double()
+        return float(predictions.square().sum() + self.penalty * tensor.square().sum())
 
     @cached_property
-    def _folded(self) -> Tensor:
-        return self.metric.reshape(1, *self.tensor.shape[1:], *self.tensor.shape[1:])
-
-    @cached_property
-    def _pull(self) -> Tensor:
-        return (self.tensor.flatten(1) @ self.metric).reshape(self.tensor.shape)
+    def _predictions(self) -> Tensor:
+        return (self.rows.flatten(1) @ self.tensor.flatten(1).T.to(self.rows)).double()
 
     @cached_property
     def _scales(self) -> list[Tensor]:
-        """For each mode the metric's typical scale in each row, which makes a plain SVD a good start."""
-        logs = self.metric.diagonal().log().reshape(1, *self.tensor.shape[1:]) / 2
+        """For each mode the metric's typical scale in each row."""
+        logs = (self.rows.square().sum(0, keepdim=True).double() + self.penalty).log() / 2
         return [(unfold(logs, mode).mean(1) - logs.mean()).exp() for mode in range(logs.ndim - 1)]
 
     @cached_property
     def _balanced(self) -> Tensor:
         return expand(self.tensor, [scale.diag() for scale in self._scales])
 
-    def _core(self, factors: Sequence[Tensor], metric: Tensor) -> tuple[Tensor, float]:
-        pull = project(self._pull, factors)
-        size = prod(pull.shape[1:])
-        core = _solve(metric.reshape(size, size), pull.flatten(1)).reshape(pull.shape)
-        return core, max(0.0, self.squared_norm - float((core * pull).sum()))
+    @cached_property
+    def _bases(self) -> list[tuple[Tensor, Tensor]]:
+        """Each mode's left singular vectors and values."""
+        found = (torch.linalg.svd(unfold(self._balanced, k), full_matrices=False) for k in range(len(self._scales)))
+        return [(vectors, values) for vectors, values, _ in found]
 
-    def _factor(self, core: Tensor, factors: Sequence[Tensor], metric: Tensor, mode: int) -> Tensor:
-        (size, rank), order = factors[mode].shape, len(factors)
+    def _projected(self, factors: Sequence[Tensor], skip: int) -> Tensor:
+        return project(self.rows, [each.to(self.rows) for each in factors], skip)
+
+    def _nearest(self, design: Tensor, target: Tensor, centre: Tensor) -> Tensor:
+        """The ridge regression (unknowns, columns) that is drawn towards a ``centre``."""
+        factor = damped_cholesky(row_products(design.T), self.penalty)
+        return centre + torch.cholesky_solve(design.T @ (target - design @ centre), factor)
+
+    def _core(self, factors: Sequence[Tensor], bodies: Tensor) -> Tensor:
+        centre = project(self.tensor, factors)
+        return self._nearest(bodies.flatten(1).double(), self._predictions, centre.flatten(1).T).T.reshape(centre.shape)
+
+    def _factor(self, core: Tensor, factors: Sequence[Tensor], partial: Tensor, mode: int) -> Tensor:
+        size, rank = factors[mode].shape
         # Only the span of the core's rows matters, and an orthonormal basis of it keeps the system well posed.
-        rows = torch.linalg.qr(unfold(core, mode).T).Q
-        pull = unfold(project(self._pull, factors, skip=mode), mode) @ rows
-        rows = rows.reshape(len(core), -1, rank)
-        metric = metric[0].movedim((mode, order + mode), (0, order)).reshape(size, rows.shape[1], size, rows.shape[1])
-        if 4 * len(core) > rank:
-            normal = torch.einsum("iqjs,qasb->iajb", metric, torch.einsum("oqa,osb->qasb", rows, rows))
-        else:
-            normal = torch.einsum("oqa,oiqjb->iajb", rows, torch.einsum("iqjs,osb->oiqjb", metric, rows))
-        return left_vectors(_solve(normal.reshape(size * rank, -1), pull.reshape(1, -1)).reshape(size, rank), rank)
-
-
-def _on_both_sides(metric: Tensor, factors: Sequence[Tensor | None]) -> Tensor:
-    """Project ``metric`` (1, *shape, *shape) on the factors that are given."""
-    for axis, factor in enumerate([*factors, *factors]):
-        if factor is not None:
-            metric = mode_product(metric, factor.T, axis)
-    return metric
-
-
-def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
-    return torch.cholesky_solve(rows.T, damped_cholesky(matrix, 0.0)).T
+        span = torch.linalg.qr(unfold(core, mode).T).Q.reshape(len(core), -1, rank)
+        rows, tensor = (
+            each.movedim(mode + 1, 1).reshape(len(each), size, -1).double()
+            for each in (partial, project(self.tensor, factors, skip=mode))
+        )
+        design = torch.einsum("nia,qar->nqir", rows, span).reshape(-1, size * rank)
+        centre = torch.einsum("qia,qar->ir", tensor, span).reshape(-1, 1)
+        return left_vectors(self._nearest(design, self._predictions.reshape(-1, 1), centre).view(size, rank), rank)

@@ -76,4 +76,5 @@ class _Labelled:
             covariates = (
                 design.covariates[place] if volume is None else torch.cat([design.covariates[place], volume], 1)
             )
-            yield x, design.y[place], covariates, None if design.weights is None else design.weights[place]
+            weights, groups = (None if each is None else each[place] for each in (design.weights, design.groups))
+            yield x, design.y[place], covariates, weights, groups

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from islet_torch.fitting import method
+from islet_torch.fitting.learned.basis import WideBasis
 from islet_torch.fitting.lift import Fit
-from islet_torch.fitting.probing import Survey, at_basis
+from islet_torch.fitting.probing import at_basis
 from islet_torch.fitting.progress import Task
-from islet_torch.fitting.survey import WideBasis
-from islet_torch.passes.requests import INNER_FOLDS, Data, Origin
+from islet_torch.fitting.survey import Survey, survey_request
+from islet_torch.passes.requests import INNER_FOLDS, Data, Origin, Partition
 from islet_torch.passes.session import Job, run
 from islet_torch.passes.sources import Source
 from islet_torch.passes.stream import Stream
@@ -58,10 +59,11 @@ def fit_together(source: Source, tasks: Sequence[Task], progress: bool) -> Fitte
 
 def _fit(tasks: Sequence[Task], stream: Stream, data: Data) -> Fitted:
     """The images alone decide on the wide sketch, so that is settled once, before any fold is fitted."""
-    began, wide, basis = perf_counter(), [task for task in tasks if task.options.sketch != "importance"], None
+    began, wide, survey = perf_counter(), [task for task in tasks if task.options.sketch != "importance"], None
     if wide:
-        survey = Survey(wide)
-        basis = survey.basis(data.read([survey.request])[survey.request], data)
+        request = survey_request(wide)
+        survey = Survey.of(wide, request, data.read([request])[request], data)
+    basis = survey and survey.basis
     result, seconds = Fitted({}, {}, None), perf_counter() - began
 
     def keep(own: Sequence[Task], fits: Sequence[Fit], rows: Rows | None) -> None:
@@ -75,14 +77,18 @@ def _fit(tasks: Sequence[Task], stream: Stream, data: Data) -> Fitted:
             )
 
     if basis is not None:
-        seen: list[Rows | None] = []
-        start = {task: at_basis(basis, seconds) for task in wide}
-        fits = method.finish(start, data, lambda _: seen.append(data.rows(basis.directions)))
-        keep(wide, fits, seen[-1])
-        result = replace(result, sketches=seen[0].sketches if seen[0] is not None else None)
+        seen: list[Rows] = []
+
+        def look(_: object) -> None:
+            # Further passes would take the place of these rows.
+            if not seen:
+                seen.append(Rows(*data.collect(basis.directions, Partition(), (0,), Rows.parts)))
+
+        fits = method.finish({task: at_basis(basis, seconds) for task in wide}, data, look)
+        keep(wide, fits, seen[0] if all(task.options.passes == 2 for task in wide) else None)
+        result = replace(result, sketches=seen[0].sketches)
     for own in _within_budget([task for task in tasks if basis is None or task.options.sketch == "importance"]):
-        narrowed = [replace(task, options=replace(task.options, sketch="importance")) for task in own]
-        keep(own, method.fit(narrowed, data), None)
+        keep(own, method.finish(method.begin(own, data, survey=survey), data), None)
     return result
 
 

@@ -10,6 +10,9 @@ from math import prod
 import torch
 from torch import Tensor
 
+# The machine: narrower bands of a symmetric product multiply less efficiently.
+BAND = 192
+
 
 def unfold(tensor: Tensor, mode: int) -> Tensor:
     """The matrix with one row for each index of ``mode``; axis 0 joins the columns."""
@@ -42,10 +45,21 @@ def project(tensor: Tensor, factors: Sequence[Tensor], skip: int | None = None) 
     return tensor
 
 
+def row_products(matrix: Tensor) -> Tensor:
+    """``matrix @ matrix.T``. Torch has no symmetric product, so a large one is taken in bands."""
+    if len(matrix) < 2 * BAND:
+        return matrix @ matrix.T
+    result = matrix.new_empty(len(matrix), len(matrix))
+    for first in range(0, len(matrix), BAND):
+        band = matrix[first:] @ matrix[first : first + BAND].T
+        result[first:, first : first + BAND] = band
+        result[first : first + BAND, first + BAND :] = band[BAND:].T
+    return result
+
+
 def mode_gram(tensor: Tensor, mode: int) -> Tensor:
     """The unfolding times its transpose, (size, size)."""
-    matrix = unfold(tensor, mode)
-    return matrix @ matrix.T
+    return row_products(unfold(tensor, mode))
 
 
 def left_vectors(matrix: Tensor, count: int) -> Tensor:

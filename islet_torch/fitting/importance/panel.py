@@ -81,9 +81,7 @@ class Panel:
             given = linear.main.penalty * problems[0].curvature(variances)
         penalties = problems[0].lasso_penalties(linear.main) if given is None else [given]
         if not self.held_out:
-            solution = problems[0].solve(linear.main, penalties[len(penalties) // 5], lasso)
-            automatic = isinstance(penalty, str) and not lasso and not solution.subspace.complements
-            return Verdict([problems[0].corrected(solution) if automatic else solution])
+            return Verdict([problems[0].solve(linear.main, penalties[len(penalties) // 5], lasso)])
         paths = [each.path(own, penalties, lasso) for each, own in zip(problems[1:], linear.solutions[1:], strict=True)]
         shadows, losses = self._best_held_out(paths)
         return Verdict([problems[0].solve(linear.main, shadows[0].penalty, lasso), *shadows], losses)

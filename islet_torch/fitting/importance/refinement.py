@@ -8,10 +8,11 @@ that is near isotropic, with more samples than coefficients.
 from dataclasses import dataclass, replace
 from math import inf, log, nan
 
+from islet_torch.fitting.importance.course import Course, is_determined, parameters
 from islet_torch.fitting.importance.panel import MIN_FOLD, Panel, Verdict
 from islet_torch.fitting.importance.step import Cross, Design, Step
 from islet_torch.fitting.importance.uncertainty import Tangent
-from islet_torch.fitting.progress import Answer, Course, Progress, Task
+from islet_torch.fitting.progress import Answer, Progress, Task
 from islet_torch.fitting.report import PassRecord
 from islet_torch.sketching.probe import Probe
 from islet_torch.solvers.sparse import papers_estimate, rows_above_noise, selected_subspace
@@ -41,7 +42,7 @@ class Pass:
     def of(cls, task: Task, number: int, panel: Panel, course: Course) -> "Pass":
         directions = panel.directions[0]
         design = Design.of(panel.main, panel.tangents[0]) if course.with_arms else None
-        determined = task.determined(panel.main.moments.degrees_of_freedom, directions)
+        determined = is_determined(task, panel.main.moments.degrees_of_freedom, directions)
         regular = design is not None and design.isotropic and determined and task.options.lasso is None
         regular = regular and course.rival is None
         if regular or any(problem.moments.count < MIN_FOLD for problem in panel.held_out):
@@ -78,7 +79,7 @@ def solve(task: Task, progress: Progress, panel: Panel, residual: Probe | None) 
 
     main, held_out = offer.main, nan if offer.held_out is None else float(offer.held_out.mean())
     record = PassRecord(
-        0.0, float(main.losses.mean()), held_out, task.noise_std(main), main.penalty, main.subspace.rank, kept
+        0.0, float(main.losses.mean()), held_out, task.noise_std(main.noise), main.penalty, main.subspace.rank, kept
     )
     return Progress(
         replace(move.course, probe_residuals=_residuals_could_help(now, move)),
@@ -105,7 +106,7 @@ def _improves(now: Pass, offer: Verdict, best: Verdict) -> bool:
     if offer.held_out is not None and best.held_out is not None:
         return problem.deviance(offer.held_out) < problem.deviance(best.held_out) - HELD_OUT_MARGIN
     # Dropping rows or rank raises the loss by the noise that they had fitted.
-    before, after = (now.task.parameters(each.main.subspace.directions) for each in (best, offer))
+    before, after = (parameters(now.task, each.main.subspace.directions) for each in (best, offer))
     allowance = max(0, before - after) * 2 * log(problem.moments.count) / problem.moments.count
     return problem.deviance(offer.main.losses) <= problem.deviance(best.main.losses) + allowance
 
@@ -129,10 +130,12 @@ def _advance(now: Pass, course: Course, body: Verdict, offer: Verdict, residual:
         nothing = panel.fit_nothing()
         if panel.expected_deviance(offer) > panel.expected_deviance(nothing) - HELD_OUT_MARGIN:
             answer = Answer.body(nothing.main, "none")
+    if offer.held_out is not None and answer.name != "none":
+        answer = replace(answer, expected_loss=float(offer.held_out.mean()))
     move = Move(replace(course, best=(offer, answer)), answer, now.number >= options.last_pass)
     if not options.sparse_refit:
         literal = papers_estimate(panel.main.linear, body.main, options.sparsity)
-        return replace(move, answer=Answer(literal, body.main, "cross"))
+        return replace(move, answer=Answer.of(literal, body.main, "cross"))
     # On a correlated design, the Gram matrix alone may show a least-squares step to be safe.
     checkable = now.determined and task.least_squares and settled and not panel.held_out
     # With ridge=0 the paper's regression is solved in any case, so that a singular one is reported.
@@ -175,7 +178,7 @@ def _step(now: Pass, move: Move, body: Verdict, residual: Probe | None, checkabl
     elif now.regular or checkable:
         lifted, name = step.lift(ranks.found, _cross(now))
         if now.regular or step.is_safe(lifted, now.design):
-            answer = Answer(lifted, step.solution, name)
+            answer = Answer.of(lifted, step.solution, name)
     # A body regression with spare rank cannot be the answer to fall back on.
     best = (body, answer) if now.regular and not exact else course.best
     wanted = options.standard_errors and now.regular and bool(ranks.found)

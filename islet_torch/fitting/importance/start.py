@@ -6,10 +6,12 @@ from math import sqrt
 import torch
 from torch import Tensor
 
+from islet_torch.fitting.importance.course import Course, is_determined
 from islet_torch.fitting.importance.panel import MIN_FOLD
 from islet_torch.fitting.importance.rank_search import RankSearch
 from islet_torch.fitting.options import LEAST_START_RANK, Options
-from islet_torch.fitting.progress import Course, Task
+from islet_torch.fitting.progress import Task
+from islet_torch.passes.requests import Cells, Data
 from islet_torch.sketching.covariances import ModeCovariances
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
@@ -34,25 +36,10 @@ SAMPLES_FOR_NUMBERS, SAMPLES_FOR_LABELS = 2, 5
 WHITE_MARGIN = 1.1
 
 
-def check_responses(moments: Moments, family: str) -> None:
-    """Refuse responses from which nothing can be learnt."""
-    gram, targets, count = moments.gram, moments.columns.targets, moments.count
-    if count < 1.5:
-        raise ValueError("the data has only 1 sample, or one with nearly all the weight: a fit needs at least 2")
-    squares = gram.diagonal()[targets]
-    constant = squares - gram[0, targets].square() / count <= 1e-13 * squares
-    if constant.all() or (constant.any() and family != "multinomial"):
-        name = "y" if len(constant) == 1 or family == "multinomial" else f"column {int(constant.nonzero()[0])} of y"
-        problem = "is constant: it has only one class" if has_classes(family) else "is constant"
-        raise ValueError(f"{name} {problem}, so there is nothing to fit: check the responses")
-
-
-def check_inputs(moments: Moments) -> None:
-    if not moments.sketch_gram.trace() > 1e-13 * moments.gram.diagonal()[moments.columns.width :].sum():
-        raise ValueError(
-            "x is constant over the samples, or the covariates explain all its variation, so there is "
-            "nothing to fit: check x, or give more samples"
-        )
+def probe_of(task: Task, data: Data, sums: Sequence[Tensor], cells: Cells) -> Probe:
+    """The probe of some cells, from the sums that answered a ``ProbeRequest``."""
+    grams, totals = sums
+    return Probe(task.model.columns, grams[list(cells)].sum(0), [totals[g] for g in cells], data.origin.units)
 
 
 def first_course(
@@ -87,7 +74,7 @@ def first_course(
 def _looks_regular(task: Task, estimate: Tucker, geometry: Geometry, folds: list[Probe]) -> bool:
     """Whether the probe alone shows that the shadows would not be needed."""
     spare = sum(fold.count for fold in folds) - task.model.columns.width
-    determined = task.determined(spare, Directions.at(estimate, geometry))
+    determined = is_determined(task, spare, Directions.at(estimate, geometry))
     return determined and task.options.lasso is None and looks_white(folds, geometry)
 
 
@@ -121,6 +108,9 @@ def starting_geometry(
         geometry = geometry.rescaled(squares)
     if covariances is None or covariances.anisotropy < NOTHING_TO_WHITEN:
         return geometry
+    if not options.whiten:
+        # The correlation is weak, or this path would not have been taken, so whitening amplifies little.
+        return Geometry.whitening(geometry.scales, covariances, SHRINKAGES[0])
     candidates = [Geometry.whitening(geometry.scales, covariances, each) for each in SHRINKAGES]
     merits = [_merit(each, candidates[0], rank, options, splits) for each in candidates]
     enough = (1 - SHRINKAGE_SLACK) * max(merits)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from islet_torch.fitting.options import Z_MAP
 from islet_torch.passes.requests import Origin
 from islet_torch.sketching.moments import Moments
 from islet_torch.solvers.least_squares import LeastSquares
@@ -13,7 +14,6 @@ from islet_torch.solvers.ridge import damped_cholesky
 
 # The penalty's squared bias may be this share of the variance.
 SLIGHT_BIAS = 0.05
-Z_MAP = "use the z-map of a study (cross_validate with maps=True, or islet cv)"
 NOT_REGULAR = (
     "there are no standard errors, because they hold only for a signal in uncorrelated entries with more samples "
     f"than coefficients. For other data, {Z_MAP}"

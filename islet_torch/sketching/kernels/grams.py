@@ -58,7 +58,7 @@ def _product(parts: list[tuple[Array, int, Array]], roots: Array, panels: Array,
 
 
 class FibreKernel:
-    """Each mode's sums over the fibres of a layout without runs, for each cell of samples."""
+    """Each mode's sums over the fibres of a layout of whole modes, for each cell of samples."""
 
     def __init__(self, layout: Fibres, cells: int) -> None:
         self._layout, self._cells = layout, cells

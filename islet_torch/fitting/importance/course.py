@@ -1,0 +1,63 @@
+"""Where importance sketching stands between two passes."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from islet_torch.fitting.importance.panel import Verdict
+from islet_torch.fitting.importance.rank_search import RankSearch
+from islet_torch.fitting.importance.step import Step
+from islet_torch.fitting.importance.uncertainty import Tangent
+from islet_torch.fitting.progress import Answer, Task
+from islet_torch.sketching.directions import Directions
+from islet_torch.sketching.geometry import Geometry
+from islet_torch.tucker.algebra import Tucker
+from islet_torch.tucker.rank import degrees_of_freedom
+
+# The samples for each coefficient that a step needs before it can stand unchecked.
+MIN_SAMPLES = 1.2
+
+
+@dataclass(frozen=True)
+class Course:
+    """Where importance sketching goes next.
+
+    Attributes:
+        estimates: those that give the next directions: the main fit's, then each shadow's.
+        with_arms: whether the next pass measures the arms, or the body alone.
+        probe_residuals: whether it also sums the samples weighted by their residuals.
+        residuals_seen: whether a pass has done so.
+        best: the best body regression so far, and the answer to fall back on.
+        steps: those that led from ``best`` to the estimates, of which a ``share`` was taken.
+        rival: the wide answer that the course set out from, after its held-out deviance.
+        white: whether the first pass found the data uncorrelated.
+        tangent: the last step on a regular design, if standard errors are wanted.
+        dealt: the inner folds on which the rival was judged.
+    """
+
+    estimates: tuple[Tucker, ...]
+    geometry: Geometry
+    ranks: RankSearch
+    with_arms: bool = True
+    probe_residuals: bool = False
+    residuals_seen: bool = False
+    best: tuple[Verdict, Answer] | None = None
+    steps: tuple[Step, ...] = ()
+    share: float = 1.0
+    rival: tuple[float, Answer] | None = None
+    white: bool = False
+    tangent: Tangent | None = None
+    dealt: Tensor | None = None
+
+
+def parameters(task: Task, directions: Directions) -> int:
+    """The coefficients of a regression on body and arms, within the rows that sparse modes have kept."""
+    sizes = list(directions.shape)
+    for mode in task.options.sparse_modes:
+        sizes[mode] = int(directions.support(mode).sum())
+    return degrees_of_freedom(sizes, directions.rank, directions.outputs)
+
+
+def is_determined(task: Task, samples: float, directions: Directions) -> bool:
+    needed = (1 if task.options.ridge == 0 else MIN_SAMPLES) * parameters(task, directions)
+    return samples * directions.outputs > needed

@@ -1,0 +1,110 @@
+"""The second pass, and each task's inner folds from it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from math import ceil
+
+import torch
+from torch import Tensor
+
+from islet_torch.fitting.learned.basis import MOST_SIDE, WideBasis
+from islet_torch.fitting.learned.samples import Pool, Split, deal, from_grams
+from islet_torch.fitting.progress import Task
+from islet_torch.passes.requests import BUCKETS, INNER_FOLDS, Cells, Data, Partition, SketchRequest
+from islet_torch.sketching.moments import Rows
+from islet_torch.solvers.families import has_classes
+
+# Theory: choosing a few weights on this many independent samples adds under 1% to the error, so no more
+# folds are held out than it takes to have them.
+ENOUGH_HELD_OUT = 600
+# Each fold must leave this many samples to fit on, beyond the side columns.
+LEAST_TRAINING = 3
+
+
+class Folds:
+    """Reads the data once for all these tasks."""
+
+    def __init__(self, tasks: Sequence[Task], basis: WideBasis, data: Data) -> None:
+        task, self._basis, self._data, self._pool = tasks[0], basis, data, None
+        self._further = any(each.options.passes != 2 for each in tasks)
+        sizes, keys = basis.group_sizes, torch.arange(BUCKETS)
+        self._dealt = (keys % INNER_FOLDS).byte() if sizes is None else deal(keys, sizes, 0 * keys)
+        partition = Partition(INNER_FOLDS, dealt=self._dealt)
+        few = basis.samples <= min(MOST_SIDE, task.options.widest(task.model))
+        streamed = not few and all(each.partition.outer is None for each in tasks)
+        held = max(self._held_folds(each, basis.samples) for each in tasks)
+        selections = [*((fold,) for fold in range(held)), tuple(range(held, INNER_FOLDS))] if streamed else []
+        keep = not streamed or not task.least_squares
+        request = SketchRequest(partition, [each for each in selections if each], basis.directions, keep)
+        self._grams = data.read([request])[request]
+        if few:
+            rows = Rows(*data.collect(basis.directions, Partition(), (0,), Rows.parts))
+            self._pool = Pool.of(
+                task.model.columns, replace(rows, weights=rows.weights * data.census.scale), _dtype(task)
+            )
+
+    def splits(self, task: Task) -> tuple[list[Split], Tensor | None]:
+        """All the task's samples, and then those without each fold. If all folds are held out, also which they are."""
+        splits, dealt = self._of_grams(task) if self._pool is None else self._of_rows(task, self._pool)
+        return splits, dealt if len(splits) > INNER_FOLDS else None
+
+    def _held_folds(self, task: Task, samples: float) -> int:
+        if self._further:
+            return INNER_FOLDS
+        if not isinstance(task.options.ridge, str):
+            return 0
+        sizes = self._basis.group_sizes
+        independent = samples if sizes is None else min(samples, int(sizes.count_nonzero()))
+        return min(INNER_FOLDS, ceil(INNER_FOLDS * ENOUGH_HELD_OUT / independent))
+
+    def _of_rows(self, task: Task, pool: Pool) -> tuple[list[Split], Tensor]:
+        assert pool.rows.marks is not None
+        (positions, units, _), columns = pool.rows.marks.T, task.model.columns
+        chosen = torch.isin(task.partition.cells(positions, None), torch.tensor(task.cells))
+        targets = pool.rows.scalars[:, columns.targets]
+        strata = targets.argmax(1) if task.options.family == "multinomial" else targets[:, 0]
+        dealt = deal(units[chosen], torch.ones_like(units[chosen]), strata[chosen] * has_classes(task.options.family))
+        folds = [
+            chosen & (dealt[units % BUCKETS] == fold)
+            for fold in range(self._held_folds(task, max(1, int(chosen.sum()))))
+        ]
+        folds = [
+            fold for fold in folds if fold.any() and int((chosen & ~fold).sum()) >= LEAST_TRAINING + columns.covariates
+        ]
+        return pool.splits(chosen, folds), dealt
+
+    def _of_grams(self, task: Task) -> tuple[list[Split], Tensor]:
+        own, data, directions = task.with_folds(self._dealt), self._data, self._basis.directions
+        if task.partition.outer is not None:
+            cells = own.partition.without(task.held_out)
+            parts = [
+                data.ask(directions, own.partition, held, _gram)[0] for _, held in own.partition.inner_splits(cells)
+            ]
+        else:
+            parts = self._grams
+        whole = sum(parts[1:], parts[0])
+
+        def split(grams: list[Tensor], training: Cells, held_out: Cells = ()) -> Split:
+            asks = [
+                partial(data.ask, directions, own.partition, training),
+                partial(data.collect, directions, own.partition, held_out),
+            ]
+            return from_grams(task.model.columns, grams, asks, _dtype(task))
+
+        folds = list(zip(parts, own.splits, strict=False))[: self._held_folds(task, self._basis.samples)]
+        least = LEAST_TRAINING + task.model.columns.covariates
+        usable = [(part, cells) for part, cells in folds if 0 < part[0, 0] <= whole[0, 0] - least]
+        return [
+            split([whole], own.cells),
+            *(split([whole - part, part], *cells) for part, cells in usable),
+        ], self._dealt
+
+
+def _dtype(task: Task) -> torch.dtype:
+    """A given penalty may be as small as the user likes."""
+    return task.model.dtype if isinstance(task.options.ridge, str) else torch.float64
+
+
+def _gram(rows: Rows) -> list[Tensor]:
+    return [rows.gram()]
