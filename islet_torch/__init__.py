@@ -5,17 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from islet_torch.fitting.report import FitReport, PassRecord
-    from islet_torch.layer import ISLETLayer
+    from islet_torch.nn.head import HeadedModel, fit_head
+    from islet_torch.nn.layer import ISLETLayer
 
-__all__ = ["FitReport", "ISLETLayer", "PassRecord"]
-__version__ = "0.2.0"
+__all__ = ["FitReport", "HeadedModel", "ISLETLayer", "PassRecord", "fit_head"]
+__version__ = "0.3.0"
+
+_MODULES = {"ISLETLayer": "nn.layer", "HeadedModel": "nn.head", "fit_head": "nn.head"}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the command's help need not wait for torch."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("islet_torch.layer" if name == "ISLETLayer" else "islet_torch.fitting.report"), name)
+    return getattr(import_module(f"islet_torch.{_MODULES.get(name, 'fitting.report')}"), name)
 
 
 def __dir__() -> list[str]:

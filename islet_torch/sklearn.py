@@ -18,7 +18,7 @@ except ImportError as error:
 
 from islet_torch.fitting.options import Options
 from islet_torch.fitting.survey import LONGEST
-from islet_torch.layer import ISLETLayer
+from islet_torch.nn.layer import ISLETLayer
 from islet_torch.passes.batches import COPY_BYTES, as_tensor
 from islet_torch.solvers.families import check_regression, expected
 

@@ -22,5 +22,5 @@ def study(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     # A study fits many folds, and these few samples gain nothing from a full-size sketch.
-    monkeypatch.setattr("islet_torch.fitting.survey.LEAST_SIZE", 200)
+    monkeypatch.setattr("islet_torch.fitting.learned.basis.MOST_NUMBERS", 200)
     return make_study(tmp_path)

@@ -1,13 +1,14 @@
 """The folders keep to their order, and the method to itself."""
 
 import ast
+from graphlib import TopologicalSorter
 
 import pytest
 
 from tests.helpers import ROOT
 
-ORDER = ["threads", "tucker", "sketching", "solvers", "passes", "fitting", "state", "interop", "resume", "job", "layer"]
-ORDER += ["data", "pictures", "study", "report", "lightning", "sklearn", "cli", "__main__"]
+ORDER = ["tucker", "sketching", "solvers", "passes", "fitting", "nn", "layer", "data", "study", "report"]
+ORDER += ["lightning", "sklearn", "cli", "__main__"]
 FILES = [path for path in sorted(ROOT.glob("islet_torch/**/*.py")) if path != ROOT / "islet_torch/__init__.py"]
 
 
@@ -32,7 +33,24 @@ def test_imports_point_only_up_the_list():
 
 @pytest.mark.parametrize("name", ["tucker", "solvers", "fitting"])
 def test_the_method_knows_no_loader_device_or_process_group(name):
-    for path in [*ROOT.glob(f"islet_torch/{name}/*.py"), ROOT / "islet_torch/passes/requests.py"]:
+    for path in [*ROOT.glob(f"islet_torch/{name}/**/*.py"), ROOT / "islet_torch/passes/requests.py"]:
         for each in imports(path):
             assert not each.startswith(("torch.distributed", "torch.utils", "torch.cuda", "lightning")), path
             assert not each.startswith("islet_torch.passes") or each.startswith("islet_torch.passes.requests"), path
+
+
+def test_no_module_imports_itself_by_any_way_round():
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in FILES}
+    own = {
+        name: {each if each in names else each.rpartition(".")[0] for each in imports(path)}
+        for name, path in names.items()
+    }
+    assert list(TopologicalSorter({name: each & set(names) for name, each in own.items()}).static_order())
+
+
+def test_neither_path_imports_the_other_and_nothing_imports_transformers():
+    for path in FILES:
+        other = {"learned": "importance", "importance": "learned"}.get(path.parent.name)
+        assert not any(each.startswith((f"islet_torch.fitting.{other}", "transformers")) for each in imports(path)), (
+            path
+        )

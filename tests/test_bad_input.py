@@ -116,7 +116,7 @@ def test_bad_data(arguments, options, error, message):
         ({"backend": "numba"}, "backend must be"),
         ({"init": torch.ones(7, 6)}, r"init has shape \(7, 6\)"),
         ({"init": torch.ones(7, 6, 5), "probe_data": (X, Y)}, "only one"),
-        ({"memory_limit": 1000}, "GiB of memory, above the limit"),
+        ({"memory_limit": 500}, "GiB of memory, above the limit"),
     ],
 )
 def test_bad_options_are_refused_before_any_read(options, message):

@@ -12,7 +12,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 
 from islet_torch.cli import main
-from islet_torch.fitting.survey import LEAST_SIZE
+from islet_torch.fitting.learned.basis import MOST_NUMBERS
 from islet_torch.lightning import ISLETRegressor
 from tests.helpers import AFFINE, ROOT, distance, free_port, python
 
@@ -31,7 +31,7 @@ def logged(text, name):
 
 
 def test_cv_writes_a_classifier_that_predicts_new_subjects(study, monkeypatch):
-    monkeypatch.setattr("islet_torch.fitting.survey.LEAST_SIZE", LEAST_SIZE)
+    monkeypatch.setattr("islet_torch.fitting.learned.basis.MOST_NUMBERS", MOST_NUMBERS)
     main(
         [
             *CV,

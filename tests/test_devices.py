@@ -6,10 +6,11 @@ import pytest
 import torch
 
 from islet_torch import ISLETLayer
-from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator, SurveyAccumulator
+from islet_torch.passes.accumulators import ProbeAccumulator, SketchAccumulator
 from islet_torch.passes.requests import Origin, Partition, SketchRequest, SurveyRequest
 from islet_torch.passes.sources import Source
 from islet_torch.passes.stream import Stream
+from islet_torch.passes.surveying import SurveyAccumulator
 from islet_torch.sketching.covariances import Fibres
 from islet_torch.sketching.directions import Directions
 from islet_torch.sketching.geometry import Geometry
@@ -23,14 +24,14 @@ def test_no_batch_makes_the_host_wait_for_the_device(inner):
     """Meta tensors have no values, so reading one, or mixing in a CPU tensor, raises."""
     x, y, truth = problem()
     model, partition = ISLETLayer(truth.shape, 2).describe(), Partition(inner)
-    stream = Stream(Source(Counted(x, y)), model, "gaussian", torch.device("meta"), "auto", None)
+    stream = Stream(Source(Counted(x, y)), model, "gaussian", torch.device("meta"), "auto")
     origin = Origin(x[0], torch.zeros(2).double(), torch.ones(2).double())
     estimate = hooi(truth[None], (2, 2, 2))
     request = SketchRequest(partition, [(0,)], Directions.at(estimate, Geometry(torch.ones(1))), False, estimate.core)
     accumulators = [ProbeAccumulator(stream, origin, inner), SketchAccumulator(request, stream, origin)]
     accumulators.append(SurveyAccumulator(SurveyRequest(partition, Fibres(model.shape, 99)), stream))
     for batch in islice(stream.batches(origin, with_keys=inner > 1), 3):
-        groups = partition.groups(batch.first + torch.arange(len(batch.x)), batch.keys)
+        groups = partition.cells(batch.first + torch.arange(len(batch.x)), batch.keys)
         assert all(accumulator.add(batch, groups).is_meta for accumulator in accumulators)
 
 

@@ -13,7 +13,7 @@ from islet_torch.sketching.moments import Rows
 from islet_torch.sketching.probe import WeightedSums
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
-from islet_torch.threads import run_all
+from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import feasible_rank
 from tests.helpers import distance, fitted, problem

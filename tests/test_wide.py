@@ -8,7 +8,6 @@ import torch
 from scipy.optimize import minimize
 
 from islet_torch import ISLETLayer
-from islet_torch.solvers import evidence
 from islet_torch.solvers.low_rank import Reduction
 from islet_torch.solvers.ridge import Quadratic
 from tests.helpers import Counted, blobs, distance, fitted, problem, r2, responses

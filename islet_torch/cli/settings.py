@@ -16,7 +16,7 @@ import islet_torch.lightning as modules
 from islet_torch.cli.flags import given_twice, table_arguments
 from islet_torch.lightning.data_module import BaseDataModule
 from islet_torch.lightning.module import ISLETModule
-from islet_torch.state import check_version
+from islet_torch.nn.state import check_version
 
 PACKAGE = modules.__name__
 # The data's arguments that hold a user's text. YAML would read 010 as 8, and no as False.
@@ -154,7 +154,9 @@ def _checkpoint(path: str) -> dict[str, Any]:
     for role, (base, name, arguments) in parts.items():
         if name in modules.__all__ and issubclass(kind := getattr(modules, name), base):
             known = {each for owner in (kind, base) for each in inspect.signature(owner).parameters}
-            arguments = {key: arguments[key] for key in sorted(known - {"backbone", "resume"}) if key in arguments}
+            arguments = {
+                key: arguments[key] for key in sorted(known - {"backbone", "resume", "cache"}) if key in arguments
+            }
             if odd := [key for key, value in arguments.items() if not _is_plain(value, key == "replace")]:
                 raise ValueError(f"{path} is damaged: its setting {odd[0]!r} is not a plain value")
             settings[role] = {"class_path": f"{PACKAGE}.{name}", "init_args": arguments}

@@ -18,7 +18,7 @@ from islet_torch.data.regridding import read_mask
 from islet_torch.data.samples import open_sample, open_stack
 from islet_torch.data.volume import GLANCE, Scaling
 from islet_torch.passes.batches import Grouped, as_tensor
-from islet_torch.threads import run_all
+from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
 MOST_DOWNSAMPLE = 1024

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from islet_torch.data.images import Array
 from islet_torch.sketching.layout import in_memory_order, restore_modes
-from islet_torch.threads import run_all
+from islet_torch.sketching.threads import run_all
 
 Measure = Literal["cube root", "total"]
 # This many images decide whether a data set consists of masks.

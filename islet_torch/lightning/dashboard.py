@@ -7,7 +7,7 @@ from textwrap import indent
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from islet_torch.fitting.report import FitReport
-from islet_torch.layer import ISLETLayer
+from islet_torch.nn.layer import ISLETLayer
 
 MAX_PICTURED_OUTPUTS = 10
 
@@ -25,7 +25,7 @@ def log_fit(loggers: Sequence[Logger], layer: ISLETLayer, report: FitReport) -> 
 
 
 def _write_tensorboard(logger: TensorBoardLogger, layer: ISLETLayer, report: FitReport) -> None:
-    from islet_torch.pictures import factors_figure, slices_figure
+    from islet_torch.report.pictures import factors_figure, slices_figure
 
     writer = logger.experiment
     for mode, values in enumerate(report.singular_values):

@@ -7,12 +7,11 @@ import torch
 from lightning.fabric.utilities.data import sized_len
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.trainer.connectors import data_connector
-from lightning.pytorch.trainer.states import RunningStage
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch.utils.data import DataLoader
 
+from islet_torch.lightning import private
 from islet_torch.passes.batches import Grouped, Keys
 from islet_torch.passes.sources import Source
 
@@ -26,7 +25,7 @@ class _Wrapped:
 
 
 class _Hooked(_Wrapped):
-    """A loader whose batches go through the user's transfer hooks, as they will in training."""
+    """A loader whose batches go through the precision plugin and the user's transfer hooks, as in training."""
 
     def __init__(self, loader: Any, module: LightningModule) -> None:
         super().__init__(loader)
@@ -36,7 +35,7 @@ class _Hooked(_Wrapped):
         module = self._module
         for batch in self._loader:
             groups = batch.groups if isinstance(batch, Grouped) else None
-            batch = module._apply_batch_transfer_handler(module._on_before_batch_transfer(batch))
+            batch = private.transferred(module, batch)
             # Lightning's copy is asynchronous, and the loader may refill its buffer. A copy back waits for it.
             torch.empty(1, device=module.device).cpu()
             yield Grouped.of(batch, groups)
@@ -57,25 +56,21 @@ class _Replayed(_Wrapped):
         yield from self._loader
 
 
-def training_batches(module: LightningModule, keys: Keys | None) -> tuple[Source, str]:
-    """This process's share of the training data, and in words what limits it, if anything.
-
-    Lightning has no public way to get a loader before training without also starting its own iterator.
-    """
+def training_batches(module: LightningModule, keys: Keys | None, backbone: bool) -> tuple[Source, str]:
+    """This process's share of the training data, and in words what limits it, if anything."""
     trainer: Any = module.trainer
-    loader: Any = data_connector._request_dataloader(trainer.fit_loop._data_source)
+    loader: Any = private.training_loader(trainer)
     members = loader.values() if isinstance(loader, Mapping) else loader if isinstance(loader, list | tuple) else ()
     if isinstance(loader, CombinedLoader) or any(isinstance(each, DataLoader) for each in members):
         raise ValueError("the passes read one training loader, but several were given: join them with ConcatDataset")
-    if trainer.overfit_batches and isinstance(loader, DataLoader):
-        data_connector._resolve_overfit_batches(combined := CombinedLoader(loader), RunningStage.TRAINING)
-        (loader,) = combined.flattened
-    loader = trainer._data_connector._prepare_dataloader(loader, shuffle=False, mode=RunningStage.TRAINING)
+    loader = private.prepared(trainer, loader, bool(trainer.overfit_batches) and isinstance(loader, DataLoader))
     batches, reason = _limit(trainer, sized_len(loader))
     loader = loader if batches is None else _Replayed(loader)
     owners = [(module, LightningModule), (getattr(trainer, "datamodule", None), LightningDataModule)]
     hooked = any(is_overridden(hook, owner, parent) for owner, parent in owners for hook in HOOKS)
-    return Source(_Hooked(loader, module) if hooked else loader, keys, batches=batches), reason
+    # Lightning's own plugins only change the type of floats, which the passes would rather read unrounded.
+    hooked = hooked or not type(trainer.precision_plugin).convert_input.__module__.startswith("lightning.")
+    return Source(_Hooked(loader, module) if hooked else loader, keys, batches, backbone), reason
 
 
 def _limit(trainer: Any, length: int | None) -> tuple[int | None, str]:
@@ -91,7 +86,9 @@ def _limit(trainer: Any, length: int | None) -> tuple[int | None, str]:
     if trainer.max_steps >= 0:
         limits["max_steps"] = trainer.max_steps * trainer.accumulate_grad_batches
     if not limits:
-        if length is None and any(isinstance(each, Timer) and each._duration for each in trainer.callbacks):
+        if length is None and any(
+            isinstance(each, Timer) and each.time_remaining() is not None for each in trainer.callbacks
+        ):
             raise ValueError("max_time cannot end a pass over a loader without a length: add limit_train_batches")
         return None, ""
     name, batches = min(limits.items(), key=lambda pair: pair[1])

@@ -1,13 +1,14 @@
 """Where a Trainer must treat these modules otherwise than ordinary ones."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer, callbacks, strategies
 from torch import Tensor, nn
 from torch.optim import swa_utils
+
+from islet_torch.lightning import private
 
 SHARDING = "shards the parameters, so the fit could not be written into them: use strategy='ddp'"
 REFUSED: dict[type, str] = {
@@ -27,9 +28,7 @@ def check(trainer: Trainer, layer: nn.Module, trains: bool) -> None:
         for kind, reason in REFUSED.items():
             if isinstance(part, kind):
                 raise ValueError(f"{type(part).__name__} {reason}")
-        if isinstance(part, callbacks.ModelPruning) and {each for each, _ in part._parameters_to_prune} & {
-            *layer.modules()
-        }:
+        if isinstance(part, callbacks.ModelPruning) and private.pruned_modules(part) & {*layer.modules()}:
             raise ValueError(
                 "ModelPruning would prune the fitted head: name only the backbone's in parameters_to_prune"
             )
@@ -40,7 +39,7 @@ def check(trainer: Trainer, layer: nn.Module, trains: bool) -> None:
 def averaged_copies(trainer: Trainer) -> Iterator[LightningModule]:
     """The copies that averaging callbacks made of the module before the passes had run."""
     for callback in _callbacks(trainer):
-        average = getattr(callback, "_average_model", None)
+        average = private.average_of(callback)
         if isinstance(copy := getattr(average, "module", average), LightningModule):
             yield copy
 
@@ -48,7 +47,7 @@ def averaged_copies(trainer: Trainer) -> Iterator[LightningModule]:
 def spare_flags(trainer: Trainer) -> None:
     """Have averaging callbacks copy the masks and counters among the buffers, which have no average."""
     for callback in _callbacks(trainer):
-        if isinstance(average := getattr(callback, "_average_model", None), swa_utils.AveragedModel):
+        if isinstance(average := private.average_of(callback), swa_utils.AveragedModel):
             if average.multi_avg_fn is not None:
                 average.multi_avg_fn = partial(_average_all, average.multi_avg_fn)
             else:
@@ -64,18 +63,6 @@ def _average_all(average: Callable[..., None], means: list[Tensor], currents: li
         return average(means, currents, count)
     for mean, current in zip(means, currents, strict=True):
         mean.copy_(current)
-
-
-@contextmanager
-def validating_once(trainer: Trainer) -> Iterator[None]:
-    """For a run that ends after one epoch: validate at its end, whatever the intervals."""
-    wanted = {"check_val_every_n_epoch": 1, "val_check_interval": 1.0, "_val_check_time_interval": None}
-    before = {name: getattr(trainer, name, None) for name in wanted}
-    vars(trainer).update(wanted)
-    try:
-        yield
-    finally:
-        vars(trainer).update(before)
 
 
 def saved_nothing(trainer: Any) -> bool:

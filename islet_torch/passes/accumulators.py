@@ -64,7 +64,7 @@ class SketchAccumulator:
             marks := torch.zeros(GRAM_ROWS, 3, dtype=torch.long, device=device),
         )
         self._cells, self._marks = torch.zeros(GRAM_ROWS, dtype=torch.long, device=device), marks.T
-        self._count, self._numpy = 0, False
+        self._count, self._numpy, self._may_fuse = 0, False, stream.backend != "torch" and stream.device.type == "cpu"
         self._kernel: GramKernel | None = None
         self._kept: list[Rows] | None = [] if request.keep_rows else None
         self._core = None if request.residual_core is None else request.residual_core.flatten(1).T.to(device)
@@ -122,7 +122,7 @@ class SketchAccumulator:
         if self._tally is not None:
             self._tally.add(rows)
         if self._kept is not None:
-            self._kept.append(Rows(*(torch.from_numpy(each.cpu().numpy().copy()) for each in rows.parts())))
+            self._kept.append(Rows.of(torch.from_numpy(each.cpu().numpy().copy()) for each in rows.parts()))
 
     def result(self) -> list[Tensor]:
         self._flush()
@@ -131,4 +131,4 @@ class SketchAccumulator:
 
     def kept_rows(self) -> KeptRows | None:
         kept, self._kept = self._kept, None
-        return None if kept is None else KeptRows(kept)
+        return None if kept is None else KeptRows(kept, self._may_fuse)

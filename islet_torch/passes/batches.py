@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import Module
 
 from islet_torch.passes.groups import group_keys
 
@@ -24,8 +23,8 @@ NAMES = ("x", "y", "covariates", "sample_weight", "groups")
 class Raw(NamedTuple):
     """A batch as the user gave it, as tensors with one row for each sample.
 
-    In front of a backbone, ``x`` may be a dictionary of its arguments. Behind one, ``identity`` has a key for each
-    sample's inputs, as the features depend on the batch in their last digits.
+    In front of a backbone, ``x`` may be a dictionary of its arguments. Behind one, ``identity`` (samples, 2) tells
+    the inputs apart, as the features depend on the batch in their last digits.
     """
 
     x: Any
@@ -137,6 +136,8 @@ def _has_keys(batch: Any, key: Any) -> bool:
 
 
 def _in_order(batch: Any, labelled: bool, backbone: bool) -> Sequence[Any]:
+    if backbone and set(LABELS) & set(getattr(batch, "_fields", ())[2:]):
+        batch = batch._asdict()
     if isinstance(batch, Mapping):
         label = next((name for name in LABELS if name in batch), None)
         if not backbone or (labelled and label is None):
@@ -202,16 +203,6 @@ def _columns(value: Any, count: int, name: str) -> Tensor:
         if all(isinstance(each, Tensor) and each.shape == (count,) for each in value):
             return torch.stack([as_tensor(each, name) for each in value], dim=1)
     return as_tensor(value, name)
-
-
-def backbone_input(backbone: Module, x: Tensor, fallback: Tensor) -> Tensor:
-    """``x`` on the device and in the type of the backbone's weights, or of ``fallback`` if it has none.
-
-    Integers of 32 or 64 bits are taken for indices, and keep their type.
-    """
-    like = next((weight for weight in backbone.parameters() if weight.is_floating_point()), fallback)
-    indices = x.dtype in (torch.int64, torch.int32) and like is not fallback
-    return moved(x, like.device, x.dtype if indices else like.dtype)
 
 
 def moved(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

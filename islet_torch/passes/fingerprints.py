@@ -1,7 +1,7 @@
 """Recognising a sample in every pass, order and process."""
 
-from functools import cache
-from math import ceil
+from functools import cache, lru_cache
+from math import ceil, prod
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ PRIME = 2**BITS - 1
 PLACES, LEAST_FILLED = 64, 8
 # It is then known by a regular grid of about this many.
 MOST_VALUES = 2**17
+# The machine: a checksum takes this many values at a time, so that they stay in the cache.
+CHECKED_VALUES = 2**20
 
 
 def _mix(words: Tensor) -> Tensor:
@@ -35,8 +37,13 @@ def _places(shape: torch.Size) -> Tensor:
     return torch.from_numpy(np.random.default_rng(0).integers(0, np.array(shape)[:, None], (len(shape), PLACES)))
 
 
-def fingerprints(x: Tensor, scalars: Tensor) -> Tensor:
-    """A number for each sample of ``x`` (samples, ...) and ``scalars`` (samples, columns).
+def with_scalars(keys: Tensor, scalars: Tensor) -> Tensor:
+    """Fingerprints that also depend on ``scalars`` (samples, columns)."""
+    return torch.bitwise_and(keys.to(scalars.device) + hashed(scalars), PRIME)
+
+
+def fingerprints(x: Tensor) -> Tensor:
+    """A number for each sample of ``x`` (samples, ...), from a few of its values.
 
     Loaders shuffle and shard, so a sample can only be recognised by its content.
     """
@@ -52,10 +59,39 @@ def fingerprints(x: Tensor, scalars: Tensor) -> Tensor:
         x = x[(slice(None), *[slice(None, None, stride)] * (x.ndim - 1))]
         pieces = x.split(max(1, COPY_BYTES // (4 * x[0].numel())))
         keys = torch.where(sparse, torch.cat([_whole(piece) for piece in pieces]), keys)
-    return torch.bitwise_and(keys.to(scalars.device) + hashed(scalars), PRIME)
+    return keys
 
 
 def _whole(x: Tensor) -> Tensor:
     bits = x.float().view(torch.int32)
     slices = bits.sum(list(range(2, x.ndim)), dtype=torch.int32) if x.ndim > 2 else bits
     return _mix(slices)
+
+
+def checksums(*parts: Tensor) -> Tensor:
+    """A number for each sample from every one of its values in the ``parts`` (samples, ...), whatever their types."""
+    keys = []
+    for part in parts:
+        rows = max(1, CHECKED_VALUES // max(1, prod(part.shape[1:])))
+        keys.append(
+            torch.cat([_checksum(piece.reshape(len(piece), -1)) for piece in part.split(rows)]).to(parts[0].device)
+        )
+    return _mix(torch.stack(keys, dim=1))
+
+
+def _checksum(values: Tensor) -> Tensor:
+    single = values.float()
+    # Wide types hold digits that float32 does not. Adding zero turns -0 into 0.
+    rest = [(values.double() - single).float()] if values.dtype.itemsize >= 4 and values.dtype != torch.float32 else []
+    total = torch.zeros(len(values), dtype=torch.long, device=values.device)
+    for number, each in enumerate([single, *rest]):
+        words = (each + 0.0).view(torch.int32)
+        words = words.bitwise_xor_(words >> 16).mul_(_multipliers(words.shape[1], words.device))
+        total += words.bitwise_xor_(words >> 15).mul_(1597334677 + 2 * number).sum(1, dtype=torch.int32)
+    return total
+
+
+@lru_cache(8)
+def _multipliers(count: int, device: torch.device) -> Tensor:
+    """An odd number for each place."""
+    return torch.from_numpy(np.random.default_rng(1).integers(0, PRIME, count, np.int32) | 1).to(device)

@@ -19,13 +19,12 @@ Numbers = Sequence[tuple[int, int]]
 class Part(NamedTuple):
     """Samples ``x``, and their ``columns`` (samples, ...) that are not yet checked.
 
-    ``inputs`` are those from which a backbone made x.
+    Those are the covariates, y, the weights, the groups and the inputs' identity. Any that are absent have width 0.
     """
 
     x: Tensor
     columns: Sequence[Tensor]
     numbers: Numbers
-    inputs: Tensor | None = None
 
 
 def gathered(parts: Iterable[Part], lasting: bool) -> Iterator[Part]:
@@ -70,7 +69,7 @@ def _copied(parts: Iterable[Part]) -> Iterator[Part]:
     buffer, count, kind = torch.empty(0), 0, None
     for part in parts:
         x = part.x
-        small = x.is_cpu and x.nbytes <= SMALL_BYTES and 4 * len(x) <= MOST_SAMPLES and part.inputs is None
+        small = x.is_cpu and x.nbytes <= SMALL_BYTES and 4 * len(x) <= MOST_SAMPLES
         if held and (not small or kind != _kind(part) or count + len(x) > len(buffer)):
             yield _together(buffer[:count], held)
             held, count = [], 0

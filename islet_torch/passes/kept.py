@@ -15,8 +15,8 @@ EXACT_VALUES = 2**22
 class KeptRows:
     """Rows on the CPU, with their marks."""
 
-    def __init__(self, parts: Sequence[Rows]) -> None:
-        self.rows = Rows(*map(torch.cat, zip(*(each.parts() for each in parts), strict=True)))
+    def __init__(self, parts: Sequence[Rows], fused: bool) -> None:
+        self.rows = replace(Rows.of(map(torch.cat, zip(*(each.parts() for each in parts), strict=True))), fused=fused)
         self._recent: dict[tuple[Partition, Cells], Rows] = {}
 
     def of(self, partition: Partition, cells: Cells) -> Rows:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from islet_torch.passes.fingerprints import BITS
 from islet_torch.passes.repeats import CHANGED, changed
 from islet_torch.passes.requests import BUCKETS, Cells, Census, Origin, Partition, Question, Request, SketchRequest
 from islet_torch.passes.team import Team
@@ -29,7 +30,9 @@ class Reader:
         requests = list(dict.fromkeys(requests))
         self._kept = {id(each.directions): i for i, each in enumerate(requests) if isinstance(each, SketchRequest)}
         folds = any(request.needs_keys for request in requests)
-        message = Read(requests, self.origin, folds or self._identify, probe_data, f"ISLET pass {self._reads}")
+        message = Read(
+            requests, self.origin, folds or self._identify, self._identify, probe_data, f"ISLET pass {self._reads}"
+        )
         (totals, signature, self.group_sizes), *sums = self._team.sums(message)
         samples, weight, squares, cut_short = totals.tolist()
         name = "probe_data" if probe_data else "the data"
@@ -59,7 +62,7 @@ class Reader:
                 f"the data gave {self.census.samples} samples in one pass and {census.samples} in pass {self._reads}: "
                 "every pass must yield the same number. Give a loader that starts again each time it is iterated"
             )
-        if folds and self._signature and changed(self._signature, census.signature) > census.samples / 4:
+        if folds and self._signature and changed(self._signature[:BITS], census.signature[:BITS]) > census.samples / 4:
             self.warnings = [CHANGED]
         self.census, self._signature = census, census.signature if folds else self._signature
 

@@ -92,7 +92,7 @@ class Census:
     Attributes:
         weight: the samples' total weight, as it was given.
         scale: what every weight is multiplied by in the sums, so that they count as that many samples.
-        signature: identifies the samples in any order, if the pass took their fingerprints.
+        signature: identifies the samples in any order, if the pass took their fingerprints, and then their checksums.
     """
 
     samples: int

@@ -1,5 +1,7 @@
 """The checks on a batch's responses, covariates and weights."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,11 @@ from islet_torch.passes.batches import Raw
 from islet_torch.passes.gathering import Numbers
 from islet_torch.sketching.moments import Columns
 from islet_torch.solvers.families import GENERALISED, encoded
+
+
+@lru_cache(16)
+def no_columns(count: int) -> Tensor:
+    return torch.empty(count, 0, device="cpu")
 
 
 def shaped(raw: Raw, count: int, columns: Columns, family: str, number: int) -> list[Tensor]:
@@ -20,7 +27,7 @@ def shaped(raw: Raw, count: int, columns: Columns, family: str, number: int) -> 
             + ", or leave the third item out with keys=(0, 1)"
             * given
         )
-    absent, width = torch.empty(count, 0), 1 if family == "multinomial" else columns.outputs
+    absent, width = no_columns(count), 1 if family == "multinomial" else columns.outputs
     parts = (
         (raw.covariates if given else None, "covariates", columns.covariates, ", and the layer's n_covariates"),
         (raw.y, "y", width, ", and the layer's out_features and family"),

@@ -2,14 +2,14 @@
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 import torch
 from torch.nn import Module
 
+from islet_torch.passes.backbones import evaluating
 from islet_torch.passes.precision import exact_arithmetic
 from islet_torch.passes.reader import Reader
 from islet_torch.passes.repeats import Tally, repeat_warnings
@@ -51,8 +51,6 @@ class Job(Generic[Result]):
             raise ValueError(f"backend must be one of {', '.join(map(repr, BACKENDS))}; got {self.backend!r}")
         if self.backend == "fused" and self.device.type != "cpu":
             raise ValueError(f"backend='fused' runs on CPU, but the layer is on {self.device}: use backend='auto'")
-        if self.backbone is not None and not isinstance(self.backbone, Module):
-            raise TypeError(f"backbone must be a torch.nn.Module; got {type(self.backbone).__name__}")
 
 
 def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
@@ -71,8 +69,8 @@ def run(team: Team, make_job: Callable[[], Job[Result]]) -> Result:
             "one seed or checkpoint, or wrap the model in DistributedDataParallel before the fit"
         )
     sources = [job.data] if job.probe_data is None else [job.data, job.probe_data]
-    streams = [Stream(source, job.model, job.family, job.device, job.backend, job.backbone) for source in sources]
-    with torch.no_grad(), exact_arithmetic(job.device), _evaluating(job.backbone):
+    streams = [Stream(source, job.model, job.family, job.device, job.backend) for source in sources]
+    with torch.no_grad(), exact_arithmetic(job.device), evaluating(job.backbone):
         origins = [each for each in team.gather(streams[-1].peek) if each is not None]
         if not origins:
             raise ValueError(f"{'the data' if job.probe_data is None else 'probe_data'} has no samples")
@@ -93,16 +91,3 @@ def digest(*holders: Module | torch.Tensor | None) -> str:
                 plain = tensor.dequantize() if tensor.is_quantized else tensor.to_dense()
                 hashed.update(plain.cpu().reshape(-1).view(torch.uint8).numpy().tobytes())
     return hashed.hexdigest()
-
-
-@contextmanager
-def _evaluating(backbone: Module | None) -> Iterator[None]:
-    """Hold a backbone in eval mode, so that its statistics stay put, and restore each part's own mode."""
-    modes = {} if backbone is None else {module: module.training for module in backbone.modules()}
-    try:
-        if backbone is not None:
-            backbone.eval()
-        yield
-    finally:
-        for module, training in modes.items():
-            module.training = training

@@ -6,10 +6,23 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.utils.data import Dataset, DistributedSampler, IterableDataset
 
-from islet_torch.passes.batches import COPY_BYTES, NAMES, Keys, Raw, as_tensor, check_keys, shareable, unpack
+from islet_torch.passes.batches import (
+    COPY_BYTES,
+    LABELS,
+    NAMES,
+    Grouped,
+    Keys,
+    Raw,
+    as_tensor,
+    check_keys,
+    sample_count,
+    shareable,
+    unpack,
+)
 
 # Slices of arrays are views, so they can be large; a backbone's activations cannot.
 SLICE_SAMPLES = 4096
@@ -36,9 +49,21 @@ class Source:
     Attributes:
         limit: the samples to take from each pass; the rest are padding.
         lasting: whether all batches exist at once, so that none can be overwritten by the next.
+
+    In front of a ``backbone``, x may be a mapping. Without keys, only the first ``items`` of a tuple are read.
     """
 
-    def __init__(self, data: Any, keys: Keys | None = None, name: str = "the data", batches: int | None = None) -> None:
+    name = "x"
+
+    def __init__(
+        self,
+        data: Any,
+        keys: Keys | None = None,
+        batches: int | None = None,
+        backbone: bool = False,
+        items: int | None = None,
+    ) -> None:
+        name = "the data"
         if isinstance(data, Iterator):
             raise TypeError(
                 f"{name} is a one-shot iterator, but a fit reads it more than once: "
@@ -51,13 +76,27 @@ class Source:
         if not isinstance(data, Iterable) or isinstance(data, str | Mapping):
             raise TypeError(f"{name} must be a loader of (x, y) batches, or arrays x and y; got {type(data).__name__}")
         check_keys(keys)
-        self._data, self._keys, self._batches = data, keys, batches
+        self._items = items
+        self._data, self._keys, self._batches, self._backbone = (
+            data,
+            None if isinstance(data, Slices) else keys,
+            batches,
+            backbone,
+        )
         self.limit, self.lasting = unpadded_length(data), type(data) in (list, tuple)
         self.count = None if batches is not None else self.limit if self.limit is not None else _dataset_length(data)
 
     def __iter__(self) -> Iterator[Raw]:
         batches = enumerate(islice(self._data, self._batches))
-        return (unpack(batch, self._keys, place=f"batch {number}") for number, batch in batches)
+        if self._items is not None and self._keys is None:
+            batches = ((number, _leading(batch, self._items)) for number, batch in batches)
+        return (unpack(batch, self._keys, True, f"batch {number}", self._backbone) for number, batch in batches)
+
+
+def _leading(batch: Any, count: int) -> Any:
+    if not isinstance(batch, tuple | list) or set(LABELS) & set(getattr(batch, "_fields", ())[2:]):
+        return batch
+    return Grouped.of(tuple(batch)[:count], batch.groups if isinstance(batch, Grouped) else None)
 
 
 def _dataset_length(data: Any) -> int | None:
@@ -80,6 +119,10 @@ class Slices:
         *,
         for_backbone: bool = False,
     ) -> None:
+        self._named = None
+        if for_backbone and isinstance(x, Mapping):
+            self._named = unpack([x], labelled=False, backbone=True).x
+            x = torch.empty(sample_count(self._named), 0)
         if not hasattr(x, "shape"):
             if not isinstance(x, list | tuple):
                 raise TypeError(
@@ -105,4 +148,11 @@ class Slices:
 
     def __iter__(self) -> Iterator[tuple[Any, ...]]:
         for first in range(0, len(self), self._step):
-            yield tuple(None if array is None else array[first : first + self._step] for array in self._arrays)
+            own = slice(first, first + self._step)
+            x, *rest = (None if array is None else array[own] for array in self._arrays)
+            if self._named is not None:
+                x = {
+                    name: each[own] if np.shape(each)[:1] == (len(self),) else each
+                    for name, each in self._named.items()
+                }
+            yield x, *rest

@@ -9,14 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import Module
 
 from islet_torch.passes.alarms import Alarms
-from islet_torch.passes.batches import COPY_BYTES, as_tensor, backbone_input, moved, precise_device
-from islet_torch.passes.fingerprints import fingerprints
+from islet_torch.passes.batches import COPY_BYTES, moved, precise_device
+from islet_torch.passes.fingerprints import checksums, fingerprints, with_scalars
 from islet_torch.passes.gathering import Numbers, Part, gathered
 from islet_torch.passes.requests import Origin
-from islet_torch.passes.scalars import checked, shaped
+from islet_torch.passes.scalars import checked, no_columns, shaped
 from islet_torch.passes.sources import Source
 from islet_torch.sketching.layout import memory_order
 from islet_torch.sketching.model import Model
@@ -38,6 +37,7 @@ class Batch:
         first: how many samples this process has read before these.
         keys: (samples,), a number for each that does not depend on order or process, if asked for.
         groups: (samples,) on the CPU, the keys of their groups, if they have any.
+        checksums: (samples,), from every one of their values, if asked for.
     """
 
     x: Tensor
@@ -49,6 +49,7 @@ class Batch:
     fused: bool = False
     keys: Tensor | None = None
     groups: Tensor | None = None
+    checksums: Tensor | None = None
 
     @property
     def units(self) -> Tensor | None:
@@ -63,11 +64,8 @@ class Batch:
 class Stream:
     """One process's data. Every pass reads the source exactly once."""
 
-    def __init__(
-        self, source: Source, model: Model, family: str, device: torch.device, backend: str, backbone: Module | None
-    ) -> None:
-        self.source, self.model, self.family, self.device = source, model, family, device
-        self.backend, self.backbone = backend, backbone
+    def __init__(self, source: Source, model: Model, family: str, device: torch.device, backend: str) -> None:
+        self.source, self.model, self.family, self.device, self.backend = source, model, family, device, backend
         self.precise_device = precise_device(device)
         self.alarms = Alarms()
         self._opened: Iterator[tuple[Batch, Tensor]] | None = None
@@ -93,7 +91,7 @@ class Stream:
         offset = _large_offset(samples, self.model.dtype) if columns.bias else None
         return Origin(offset, shift, torch.where(units > 0, units, 1))
 
-    def batches(self, origin: Origin, with_keys: bool) -> Iterator[Batch]:
+    def batches(self, origin: Origin, with_keys: bool, with_checksums: bool = False) -> Iterator[Batch]:
         opened, self._opened = self._opened or self._checked(), None
         shift = origin.scalars.to(self.precise_device)
         offset = (
@@ -102,7 +100,7 @@ class Stream:
             else origin.x.to(self.precise_device if origin.x.dtype == torch.float64 else self.device)
         )
         entries = prod(self.model.shape)
-        for whole, inputs in opened:
+        for whole, identity in opened:
             values = entries * max(self.source.count or 0, whole.first + len(whole.x))
             wanted = self.backend == "fused" or (self.backend == "auto" and values >= FUSED_VALUES)
             fused = wanted and self.device.type == "cpu"
@@ -110,14 +108,18 @@ class Stream:
             direct = fused and offset is None and readable and memory_order(whole.x) is not None
             # Whatever needs a copy is cut into pieces, so that memory does not depend on the batch size.
             step = len(whole.x) if direct else max(1, COPY_BYTES // (4 * entries))
-            keys = fingerprints(inputs, whole.scalars) if with_keys else None
+            keys, sums, known = None, None, identity.shape[1] > 0
+            if with_keys:
+                keys = with_scalars(identity[:, 0] if known else fingerprints(whole.x), whole.scalars)
+            if with_checksums:
+                groups = [] if whole.groups is None else [whole.groups]
+                sums = checksums(whole.scalars, whole.weights, identity[:, 1] if known else whole.x, *groups)
             for start in range(0, len(whole.x), step):
                 piece = slice(start, start + step)
                 x = whole.x[piece] if direct else self._converted(whole.x[piece], offset)
-                scalars, own = whole.scalars[piece] - shift, None if keys is None else keys[piece]
-                groups = None if whole.groups is None else whole.groups[piece]
-                first = whole.first + start
-                yield Batch(x, scalars, whole.weights[piece], whole.weighted, whole.numbers, first, fused, own, groups)
+                marks = (None if each is None else each[piece] for each in (keys, whole.groups, sums))
+                scalars, first = whole.scalars[piece] - shift, whole.first + start
+                yield Batch(x, scalars, whole.weights[piece], whole.weighted, whole.numbers, first, fused, *marks)
 
     def _converted(self, x: Tensor, offset: Tensor | None) -> Tensor:
         if offset is not None:
@@ -126,16 +128,16 @@ class Stream:
         return x if memory_order(x) is not None else x.contiguous()
 
     def _checked(self) -> Iterator[tuple[Batch, Tensor]]:
-        """Each batch, with the inputs that its features were computed from."""
-        for part in gathered(self._parts(), self.source.lasting and self.backbone is None):
+        """Each batch, with the identity of the inputs that its features were computed from."""
+        for part in gathered(self._parts(), self.source.lasting):
             covariates, y, weights = (moved(each, self.precise_device, torch.float64) for each in part.columns[:3])
             outputs, ones = self.model.columns.outputs, y.new_ones(len(y), 1)
             targets = checked(covariates, y, weights, self.family, outputs, self.alarms, part.numbers)
             scalars, weighted = torch.cat([ones, covariates, targets], dim=1), weights.numel() > 0
             own = (weights.clone() if weighted else ones)[:, 0]
             batch = Batch(part.x, scalars, own, weighted, part.numbers, part.numbers[0][0])
-            batch = replace(batch, groups=part.columns[3]) if len(part.columns) > 3 else batch
-            yield batch, part.x if part.inputs is None else part.inputs
+            groups, identity = part.columns[3:]
+            yield replace(batch, groups=groups[:, 0]) if groups.numel() else batch, identity
 
     def _parts(self) -> Iterator[Part]:
         """Each batch as it comes, with its shapes checked."""
@@ -143,30 +145,24 @@ class Stream:
         for number, raw in enumerate(self.source):
             if raw.x.ndim and not raw.x.shape[0]:
                 continue
-            x = raw.x if self.backbone is None else self._features(self.backbone, raw.x)
+            x = raw.x
             if x.ndim == 0 or x.shape[1:] != self.model.shape:
-                name = "x" if self.backbone is None else "the backbone's output"
                 raise ValueError(
-                    f"{name} has shape {tuple(x.shape)} in batch {number}, but the layer expects "
+                    f"{self.source.name} has shape {tuple(x.shape)} in batch {number}, but the layer expects "
                     f"(samples, {', '.join(map(str, self.model.shape))}): reshape it, or build the layer with its shape"
                 )
-            x, inputs, count = x.view(torch.uint8) if x.dtype == torch.bool else x, raw.x, x.shape[0]
-            columns = shaped(raw, count, self.model.columns, self.family, number)
-            columns += [] if raw.groups is None else [raw.groups]
+            x, count = x.view(torch.uint8) if x.dtype == torch.bool else x, x.shape[0]
+            columns, absent = shaped(raw, count, self.model.columns, self.family, number), no_columns(count)
+            columns += [
+                absent if raw.groups is None else raw.groups[:, None],
+                absent if raw.identity is None else raw.identity,
+            ]
             if limit is not None and first + count > limit:
                 count = limit - first
-                x, inputs, *columns = (each[:count] for each in (x, inputs, *columns))
-            if count:
-                yield Part(x, columns, [(first, number)], None if self.backbone is None else inputs)
+                x, *columns = (each[:count] for each in (x, *columns))
+            if count > 0:
+                yield Part(x, columns, [(first, number)])
             first += count
-
-    def _features(self, backbone: Module, inputs: Tensor) -> Tensor:
-        features = backbone(
-            backbone_input(backbone, inputs, torch.empty(0, dtype=self.model.dtype, device=self.device))
-        )
-        if not isinstance(features, Tensor):
-            raise TypeError(f"the backbone must return one tensor, but it returns a {type(features).__name__}: wrap it")
-        return as_tensor(features, "the backbone's output")
 
 
 def _drain(items: list[Any]) -> Iterator[Any]:

@@ -24,7 +24,7 @@ from islet_torch.passes.requests import (
 )
 from islet_torch.passes.stream import Batch, Stream
 from islet_torch.passes.surveying import SurveyAccumulator
-from islet_torch.threads import available, run_all
+from islet_torch.sketching.threads import available, run_all
 
 Accumulator = ProbeAccumulator | SurveyAccumulator | SketchAccumulator
 
@@ -36,6 +36,7 @@ class Read:
     requests: Sequence[Request]
     origin: Origin
     with_keys: bool
+    with_checksums: bool
     probe_data: bool
     title: str
 
@@ -82,34 +83,38 @@ class Worker:
         accumulators = [self._accumulator(request, stream, read.origin) for request in requests]
         work = list(zip(accumulators, requests, strict=True))
         count, weights = 0, torch.zeros(2, dtype=torch.float64, device=stream.precise_device)
-        signed = torch.zeros(BITS, dtype=torch.long, device=stream.precise_device)
+        signed = torch.zeros(2, BITS, dtype=torch.long, device=stream.precise_device)
         sizes = torch.zeros(BUCKETS, dtype=torch.float64)
         # tqdm stays silent when `disable` is None and there is no terminal.
         silent, total = None if self._progress else True, stream.source.count
         with tqdm(desc=read.title, total=total, leave=False, unit=" samples", delay=1, disable=silent) as bar:
-            for batch in stream.batches(read.origin, read.with_keys):
+            for batch in stream.batches(read.origin, read.with_keys, read.with_checksums):
                 partitions = {request.partition for _, request in work}
                 cells = {each: each.cells(batch.positions, batch.units) for each in partitions}
                 finite = _add(batch, [(each, cells[request.partition]) for each, request in work])
                 stream.alarms.require(finite, not_finite("x", batch.x, batch.first, batch.numbers))
                 count, weights = count + len(batch.x), weights + torch.stack([batch.weights, batch.weights**2]).sum(1)
-                signed = signed if batch.keys is None else signed + signature(batch.keys)
+                for total, keys in zip(signed, (batch.keys, batch.checksums), strict=True):
+                    if keys is not None:
+                        total += signature(keys)
                 if batch.groups is not None:
                     sizes += (batch.groups % BUCKETS).bincount(minlength=BUCKETS)
                 bar.update(len(batch.x))
-                if not (work := [pair for pair in work if not getattr(pair[0], "done", False)]):
+                if requests and not (work := [pair for pair in work if not getattr(pair[0], "done", False)]):
                     break
         stream.alarms.raise_any()
         sums = [accumulator.result() for accumulator in accumulators]
         for index, each in enumerate(accumulators):
             if isinstance(each, SketchAccumulator) and (rows := each.kept_rows()) is not None:
                 self.kept[index] = rows
-        totals = torch.tensor([count, *weights.tolist(), not work], dtype=torch.float64)
-        return [[totals, signed.cpu().double(), sizes], *sums]
+        totals = torch.tensor([count, *weights.tolist(), bool(requests) and not work], dtype=torch.float64)
+        return [[totals, signed.flatten().cpu().double(), sizes], *sums]
 
 
 def _add(batch: Batch, work: Sequence[tuple[Accumulator, Tensor]]) -> Tensor:
     """Give a batch and its cells to each accumulator, and return whether it was finite."""
+    if not work:
+        return torch.tensor(True)
     if not batch.fused or len(work) < 2 * available():
         return torch.stack([each.add(batch, cells).to(batch.x.device) for each, cells in work]).all()
     # With many models, sharing those among the threads saves a hand-over for each one.

@@ -9,7 +9,7 @@ from matplotlib.figure import FigureBase
 from nibabel import orientations
 
 from islet_torch.data.images import Array, Grid
-from islet_torch.pictures import draw_slices, peak_slices
+from islet_torch.report.pictures import draw_slices, peak_slices
 
 # Bright at both ends and clear in the middle, so that it shows on any grey.
 OVERLAY = LinearSegmentedColormap.from_list(

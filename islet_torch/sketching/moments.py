@@ -1,5 +1,6 @@
 """A sketching pass's sums: the Gram matrix of the scalar columns and the sketches together."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,8 @@ NULL_TOLERANCE = 1e-11
 GRAM_BAND = 128
 # Enough rows for an efficient update of a Gram matrix.
 GRAM_ROWS = 1024
+# The machine: from this many kept numbers on, their products are worth loading the kernels for.
+FUSED_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -41,16 +44,23 @@ class Rows:
     """Kept samples: ``scalars`` (samples, columns), ``sketches`` (samples, size), ``weights`` (samples,).
 
     ``marks`` (samples, 3) are each one's position in its process's pass, its group's key, and its own key.
+    ``fused`` says that the CPU kernels may be used.
     """
 
     scalars: Tensor
     sketches: Tensor
     weights: Tensor
     marks: Tensor | None = None
+    fused: bool = False
+
+    @classmethod
+    def of(cls, parts: Iterable[Tensor]) -> "Rows":
+        scalars, sketches, weights, marks = parts
+        return cls(scalars, sketches, weights, marks)
 
     def __getitem__(self, chosen: Tensor | slice) -> "Rows":
         marks = None if self.marks is None else self.marks[chosen]
-        return Rows(self.scalars[chosen], self.sketches[chosen], self.weights[chosen], marks)
+        return Rows(self.scalars[chosen], self.sketches[chosen], self.weights[chosen], marks, self.fused)
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -60,11 +70,21 @@ class Rows:
 
     def times(self, weights: Tensor) -> Tensor:
         """The outputs (samples, outputs) of ``weights`` (outputs, the leading numbers of a sketch)."""
-        return (self.sketches[:, : weights.shape[1]] @ weights.T.to(self.sketches)).double()
+        sketches = self.sketches[:, : weights.shape[1]]
+        if not self.fused or sketches.numel() < FUSED_VALUES:
+            return (sketches @ weights.T.to(sketches)).double()
+        from islet_torch.sketching.kernels import tall
+
+        return tall.times(sketches, weights.to(sketches))
 
     def combined(self, weights: Tensor, length: int) -> Tensor:
         """The sketches' leading numbers (outputs, length), summed with ``weights`` (samples, outputs)."""
-        return (weights.T.to(self.sketches) @ self.sketches[:, :length]).double()
+        sketches = self.sketches[:, :length]
+        if not self.fused or sketches.numel() < FUSED_VALUES:
+            return (weights.T.to(sketches) @ sketches).double()
+        from islet_torch.sketching.kernels import tall
+
+        return tall.combined(sketches, weights)
 
     def add_upper_gram(self, gram: Tensor) -> None:
         """Add the weighted Gram matrix on and above the diagonal, in bands: torch has no symmetric product."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from islet_torch.sketching.layout import Order, in_memory_order, restore_modes
 from islet_torch.sketching.moments import Columns, regress
-from islet_torch.threads import run_all
+from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.algebra import Tucker
 
 # Sums move to float64 after this many samples, so that their error does not grow with n.

@@ -38,7 +38,7 @@ GENERALISED = {
     ),
     "multinomial": Family(
         lambda outputs, targets: outputs.logsumexp(1) - (targets * outputs).sum(1),
-        lambda outputs: outputs.softmax(-1),
+        lambda outputs: (outputs - outputs.logsumexp(-1, keepdim=True)).exp(),
         lambda means: means.log() - means.log().mean(-1, keepdim=True),
         lambda targets: targets.any(1),
         "labels that are class numbers from 0 to {last} (out_features is {outputs})",

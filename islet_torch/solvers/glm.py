@@ -137,7 +137,7 @@ class Generalised(Problem):
 
         for penalty in penalties:
             inverse = _inverse(curvature * self._linear.gram(subspace), None if lasso else penalty)
-            vector = self.descend(sums, vector, penalty, inverse, curvature, lasso, self.is_large(subspace.reach))
+            vector = self.descend(sums, vector, penalty, inverse, curvature, lasso, self.tolerance(subspace.reach))
             coefficients, ones = vector[:size], vector.new_ones(outputs)
             # The coefficients stand at least as far above their noise as those of least squares do.
             ratio = float((linear.coefficients.norm() / coefficients.norm()).nan_to_num(1, 1))
@@ -170,12 +170,12 @@ class Generalised(Problem):
         inverse: Callable[[Tensor], Tensor],
         curvature: float,
         lasso: bool = False,
-        rough: bool = False,
+        tolerance: float = TOLERANCE,
     ) -> Tensor:
         """Minimise from this ``vector``: the coefficients, and then the standardised side ones.
 
-        ``inverse`` guesses at the coefficients' inverse Hessian. A ``rough`` search stops once it is well within the
-        statistical error.
+        ``inverse`` guesses at the coefficients' inverse Hessian. Without a penalty the ``tolerance`` is always the
+        finest.
         """
         size, count = len(vector) - len(self.start), self.moments.count
         in_tensor = (torch.arange(len(vector)) < size).double()
@@ -189,11 +189,13 @@ class Generalised(Problem):
         def precondition(vector: Tensor) -> Tensor:
             return torch.cat([inverse(vector[:size]).flatten(), vector[size:] / (curvature * count)])
 
-        tolerance = ROUGH if penalty and rough else TOLERANCE
+        tolerance = tolerance if penalty else TOLERANCE
         return minimise(smooth, vector, precondition, penalty * in_tensor if lasso else None, tolerance)
 
-    def is_large(self, numbers: int) -> bool:
-        return self.moments.count * numbers * self.moments.columns.outputs > LARGE
+    def tolerance(self, numbers: int, fold: bool = False) -> float:
+        """For sketches of this size. A ``fold``'s fit only ranks and scales candidates, so it can be rougher."""
+        large = self.moments.count * numbers * self.moments.columns.outputs > LARGE
+        return (TOLERANCE, ROUGH, 20 * ROUGH)[large + fold]
 
     def loss(self, side: Tensor, weights: Tensor) -> Loss:
         return Loss(self._name, self.moments.columns, side, weights, self._reweighted)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from islet_torch.data.nifti import NiftiDataset
 from islet_torch.fitting.options import Options
-from islet_torch.layer import ISLETLayer
+from islet_torch.nn.layer import ISLETLayer
 from islet_torch.study import baselines
 from islet_torch.study.design import Design
 from islet_torch.study.images import Images

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from islet_torch.data.volume import Scaling
 from islet_torch.fitting.report import FitReport
-from islet_torch.layer import ISLETLayer
+from islet_torch.nn.layer import ISLETLayer
 from islet_torch.passes.batches import as_tensor
 from islet_torch.solvers.families import expected
 from islet_torch.study.design import Design

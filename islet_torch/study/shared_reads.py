@@ -51,7 +51,7 @@ def held_out(task: Task) -> Tensor:
 
 def fit_together(source: Source, tasks: Sequence[Task], progress: bool) -> Fitted:
     model, family = tasks[0].model, tasks[0].options.family
-    stream = Stream(source, model, family, CPU, "auto", None)
+    stream = Stream(source, model, family, CPU, "auto")
     fixed = any(task.options.fixed_penalty for task in tasks)
     job = Job(partial(_fit, tasks, stream), "", model, family, source, CPU, progress=progress, frequencies=fixed)
     return run(Team(CPU, distributed=False), lambda: job)
@@ -82,7 +82,7 @@ def _fit(tasks: Sequence[Task], stream: Stream, data: Data) -> Fitted:
         def look(_: object) -> None:
             # Further passes would take the place of these rows.
             if not seen:
-                seen.append(Rows(*data.collect(basis.directions, Partition(), (0,), Rows.parts)))
+                seen.append(Rows.of(data.collect(basis.directions, Partition(), (0,), Rows.parts)))
 
         fits = method.finish({task: at_basis(basis, seconds) for task in wide}, data, look)
         keep(wide, fits, seen[0] if all(task.options.passes == 2 for task in wide) else None)

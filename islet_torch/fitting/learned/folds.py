@@ -39,7 +39,7 @@ class Folds:
         request = SketchRequest(partition, [each for each in selections if each], basis.directions, keep)
         self._grams = data.read([request])[request]
         if few:
-            rows = Rows(*data.collect(basis.directions, Partition(), (0,), Rows.parts))
+            rows = Rows.of(data.collect(basis.directions, Partition(), (0,), Rows.parts))
             self._pool = Pool.of(
                 task.model.columns, replace(rows, weights=rows.weights * data.census.scale), _dtype(task)
             )

@@ -59,7 +59,7 @@ class Path:
                 penalty,
                 lambda vector: vector.view(outputs, -1) / diagonal,
                 self._curvature,
-                rough=self._split.held_out is not None or self._problem.is_large(len(diagonal)),
+                tolerance=self._problem.tolerance(len(diagonal), self._split.held_out is not None),
             )
         vector = self._solved[penalty]
         return Linear(self._problem.side(vector), self._weights(vector[: len(vector) - len(self._problem.start)]))

@@ -157,7 +157,7 @@ class Lift:
             tensor = self._inverse.weights(regression.models[split].weights / regression.scales[:, None])
             rows = self._prior.features(regression.splits[split].training.z)
             self._reductions = {0: self._reductions[0]} if 0 in self._reductions else {}
-            self._reductions[split] = Reduction(tensor.view(-1, *width), rows.view(-1, *width), penalty)
+            self._reductions[split] = Reduction(tensor.reshape(-1, *width), rows.reshape(-1, *width), penalty)
         return self._reductions[split]
 
     def _in_sketch(self, tucker: Tucker) -> Tucker:

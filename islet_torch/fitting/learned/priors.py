@@ -70,7 +70,7 @@ class Prior:
             if 1 < width <= WIDEST_LEARNT:
                 # The pull keeps these matrices well conditioned, so a large one needs no float64.
                 dtype = torch.float64 if width <= MERGED else torch.float32
-                fitted, usual = (mode_gram(each.to(dtype).view(-1, *self.columns), mode) for each in (seen, expected))
+                fitted, usual = (mode_gram(each.to(dtype).reshape(-1, *self.columns), mode) for each in (seen, expected))
                 change = change.to(dtype)
                 back = torch.cholesky_inverse(damped_cholesky(change.T @ change, 0.0))
                 root = _power(usual + width**0.5 * identity.to(usual), -0.5)
@@ -106,6 +106,10 @@ def starts(basis: WideBasis, unit: float) -> tuple[list[Prior], list[Prior]]:
     whole.append([_standardising(*pair) for pair in zip(basis.factors, basis.variances, strict=True)])
     means = [factor.sum(0)[:, None] / len(factor) ** 0.5 for factor in basis.factors]
     pooled = [[*means[:mode], root, *means[mode + 1 :]] for mode, root in enumerate(whole[0]) if len(root) > 1]
+    if len(means) == 2:
+        # In a grid of tokens the first stands for the whole: the usual probes take it, the others' mean, or both.
+        first, others = basis.factors[0][:1].T, basis.factors[0][1:].sum(0)[:, None] / max(1, len(basis.factors[0]) - 1)
+        pooled += [[root, whole[0][1]] for root in (first, others, torch.cat([first, others], dim=1))]
     full, narrow = ([Prior([first / unit, *rest]) for first, *rest in each] for each in (whole, pooled))
     return full, [prior for prior in narrow if prior.is_narrow]
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
 from islet_torch.sketching.kernels.vectors import BFLOAT16, FLOAT16, PLAIN
-from islet_torch.threads import available, run_all
+from islet_torch.sketching.threads import available, run_all
 
 # The widest block. Beyond it, registers spill so much that a second sweep is quicker.
 MAX_WIDTH = 5

@@ -11,7 +11,7 @@ from islet_torch.sketching.kernels.fused import flat_view
 from islet_torch.sketching.kernels.loops import Array
 from islet_torch.sketching.kernels.panels import STRIP, add_band, add_fibres, empty_panels, pack
 from islet_torch.sketching.moments import GRAM_ROWS, Rows
-from islet_torch.threads import available, run_all
+from islet_torch.sketching.threads import available, run_all
 
 # The threads' own sums of fibres may take this many bytes together.
 SLOT_BYTES = 2**28

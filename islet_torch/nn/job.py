@@ -1,9 +1,8 @@
 """From the arguments of ``ISLETLayer.fit`` to a job that the processes can run."""
 
-import os
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,11 +12,15 @@ from islet_torch.fitting import method
 from islet_torch.fitting.lift import Fit
 from islet_torch.fitting.options import Options
 from islet_torch.fitting.progress import Task
+from islet_torch.nn import progress_format
+from islet_torch.nn.resume import ProgressFile
+from islet_torch.passes.backbones import Extractor, check_backbone
 from islet_torch.passes.batches import Keys, as_tensor
+from islet_torch.passes.cache import Store
+from islet_torch.passes.features import Features
 from islet_torch.passes.requests import Partition
 from islet_torch.passes.session import Job, digest
 from islet_torch.passes.sources import Slices, Source
-from islet_torch.resume import ProgressFile
 from islet_torch.sketching.model import Model
 
 
@@ -31,7 +34,8 @@ class Inputs:
     probe_data: Any
     backbone: nn.Module | None
     keys: Keys | None
-    resume: str | os.PathLike[str] | None
+    file: ProgressFile | None
+    store: Store
 
     def job(self, model: Model, options: Options, device: torch.device, backend: str, progress: bool) -> Job[list[Fit]]:
         loader, split = self.arrays[0] is None, self.probe_data is not None
@@ -46,30 +50,39 @@ class Inputs:
             options = replace(options, sketch=options.sketch_for("probe_data" if split else "init"))
         options.check(model)
         task = Task(model, options, Partition(options.inner_folds(model)))
-        settings, procedure = repr((model, options, self.start is None, split)), partial(method.fit, [task])
-        if self.resume is not None:
-            file = ProgressFile(Path(self.resume), f"{settings} {digest(self.start, self.backbone)}")
-            procedure = partial(file.fit, task)
+        settings = progress_format.settings(model, options, self.start is None, split, "")
+        procedure: Callable[..., list[Fit]] = partial(method.fit, [task])
+        if self.file is not None:
+            procedure = partial(self.file.fit, settings + digest(self.start, self.backbone), task)
         arrays = isinstance(self.probe_data, tuple) and hasattr(self.probe_data[0], "shape")
         return Job(
             partial(procedure, init=self.start, split=split),
-            f"{settings}, resume {self.resume is not None}",
+            f"{settings}, resume {self.file is not None}",
             model,
             options.family,
-            self._source(self.x, *() if loader else self.arrays),
+            self._source(self.store, self.x, *() if loader else self.arrays),
             device,
-            self._source(*self.probe_data if arrays else [self.probe_data]) if split else None,
+            self._source(None, *self.probe_data if arrays else [self.probe_data]) if split else None,
             self.backbone,
             backend,
             progress,
             options.fixed_penalty,
-            self.resume is not None,
+            self.file is not None,
         )
 
-    def _source(self, data: Any, *arrays: Any) -> Source:
-        if isinstance(data, Source):
+    def _source(self, store: Store | None, data: Any, *arrays: Any) -> Source:
+        if isinstance(data, Features):
             return data
-        return Source(Slices(data, *arrays, for_backbone=self.backbone is not None) if arrays else data, self.keys)
+        source = data if isinstance(data, Source) else source_of(data, arrays, self.keys, self.backbone is not None)
+        if self.backbone is None:
+            return source
+        check_backbone(self.backbone)
+        return Features(source, partial(Extractor(may_pool=False), self.backbone), store)
+
+
+def source_of(data: Any, arrays: Sequence[Any], keys: Keys | None, backbone: bool) -> Source:
+    """A loader, or x with the other ``arrays``."""
+    return Source(Slices(data, *arrays, for_backbone=backbone) if arrays else data, keys, backbone=backbone)
 
 
 def checked_start(init: Any, shape: tuple[int, ...], outputs: int | None) -> Tensor:

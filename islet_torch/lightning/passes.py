@@ -1,0 +1,64 @@
+"""The ISLET passes at the start of ``trainer.fit``."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
+from torch import Tensor
+
+from islet_torch.fitting.report import FitReport
+from islet_torch.lightning.dashboard import log_fit
+from islet_torch.lightning.loaders import training_batches
+from islet_torch.nn.layer import ISLETLayer
+from islet_torch.nn.resume import ProgressFile
+from islet_torch.passes.sources import Source
+from islet_torch.passes.team import Team
+
+
+def progress_files(path: str | None) -> list[ProgressFile]:
+    """That of the fit, and that of a second one within the sizes that DDP has fixed. They outlast the passes."""
+    return [ProgressFile(path + ending, lasting=True) for ending in ("", ".capped")] if path else []
+
+
+def run_passes(
+    module: LightningModule,
+    layer: ISLETLayer,
+    options: dict[str, Any],
+    through_backbone: Callable[[Source], Source],
+    files: list[ProgressFile],
+) -> tuple[dict[str, Tensor], FitReport]:
+    """The state of a fitted copy of the ``layer``, and its report."""
+    trainer, fitted, settings = module.trainer, deepcopy(layer), module.hparams
+    team = Team(module.device, trainer.world_size > 1)
+    source, limit = team.together(lambda: training_batches(module, settings["keys"], options["backbone"] is not None))
+    source, (first, second) = through_backbone(source), files or (None, None)
+    # DDP has already sized its buffers for the parameters that train.
+    keep_shapes = trainer.world_size > 1 and settings["fine_tune"]
+    room = [factor.shape[1] for factor in layer.factors]
+    options = options | {"distributed": trainer.world_size > 1, "progress": trainer.progress_bar_callback is not None}
+    try:
+        report = fitted.fit(source, **options | {"resume": first})
+        if keep_shapes and any(chosen > most for chosen, most in zip(report.rank, room, strict=True)):
+            rank_zero_warn(f"the rank {report.rank} is fitted again within {room}, for DDP: set max_rank instead")
+            report = fitted.fit(source, **options | {"max_rank": room, "resume": second})
+    except ValueError as error:
+        if not limit:
+            raise
+        raise ValueError(f"{error} ({limit})") from error
+    rank_zero_info(str(report))
+    if limit:
+        rank_zero_warn(limit)
+    if trainer.is_global_zero:
+        log_fit(trainer.loggers, fitted, report)
+    return _padded_state(fitted, layer) if keep_shapes else fitted.state_dict(), report
+
+
+def _padded_state(fitted: ISLETLayer, template: ISLETLayer) -> dict[str, Tensor]:
+    """The fitted state in the template's shapes. Its zero padding gets no gradient, so it stays zero."""
+    state = {name: torch.zeros_like(value) for name, value in template.state_dict().items()}
+    for name, value in fitted.state_dict().items():
+        state[name][tuple(slice(size) for size in value.shape)] = value
+    return state

@@ -1,0 +1,57 @@
+"""What the modules need of Lightning that it has no public way to give. A new version can break only this file."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.trainer.connectors import data_connector
+from lightning.pytorch.trainer.states import RunningStage
+from lightning.pytorch.utilities import CombinedLoader
+from torch import nn
+
+# For load_from_checkpoint: a checkpoint must not name a function to call.
+NO_INSTANTIATOR = {"_instantiator": None}
+
+
+def training_loader(trainer: Any) -> Any:
+    """The user's own, before Lightning starts its iterator."""
+    return data_connector._request_dataloader(trainer.fit_loop._data_source)
+
+
+def prepared(trainer: Any, loader: Any, overfitting: bool) -> Any:
+    """With the samplers that Lightning would give it."""
+    if overfitting:
+        data_connector._resolve_overfit_batches(combined := CombinedLoader(loader), RunningStage.TRAINING)
+        (loader,) = combined.flattened
+    return trainer._data_connector._prepare_dataloader(loader, shuffle=False, mode=RunningStage.TRAINING)
+
+
+def transferred(module: LightningModule, batch: Any, index: int = 0) -> Any:
+    """A batch as a step would get it: through the precision plugin and the user's hooks, and on the device."""
+    batch = module._on_before_batch_transfer(module.trainer.precision_plugin.convert_input(batch), index)
+    return module.trainer.strategy.batch_to_device(batch, dataloader_idx=index)
+
+
+def is_attached(module: LightningModule) -> bool:
+    return module._trainer is not None
+
+
+def pruned_modules(pruning: Any) -> set[nn.Module]:
+    return {each for each, _ in pruning._parameters_to_prune}
+
+
+def average_of(callback: Callback) -> Any:
+    return getattr(callback, "_average_model", None)
+
+
+@contextmanager
+def validating_once(trainer: Any) -> Iterator[None]:
+    """For a run that ends after one epoch: validate at its end, whatever the intervals."""
+    wanted = {"check_val_every_n_epoch": 1, "val_check_interval": 1.0, "_val_check_time_interval": None}
+    before = {name: getattr(trainer, name, None) for name in wanted}
+    vars(trainer).update(wanted)
+    try:
+        yield
+    finally:
+        vars(trainer).update(before)

@@ -1,0 +1,1 @@
+"""The layer, what it saves, and heads on pretrained networks."""
