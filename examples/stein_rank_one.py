@@ -37,5 +37,5 @@ def error(estimate: torch.Tensor) -> float:
 print(f"Stein estimator alone: relative error {error(stein):.4f}")
 for title, start in (("covariance tensor", None), ("Stein estimator", stein)):
     layer = ISLETLayer(truth.shape, rank, bias=False)
-    report = layer.fit(x, y, init=start, passes=4)
+    report = layer.fit(x, y, init=start, passes=4, sketch="importance")
     print(f"from the {title}: relative error {error(layer.coefficient()):.4f} after {report.passes} reads")

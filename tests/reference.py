@@ -80,18 +80,13 @@ def dense_wide_ridge(x, y, width, penalty):
     return solution.reshape(x.shape[1:]), y.mean() - x.mean(0).ravel() @ solution
 
 
-def dense_prior(sketches, y, spectrum, powers):
-    """For each power of the spectrum, the best log marginal likelihood and its prior variances, from n × n matrices."""
+def dense_evidence(sketches, y, covariance, penalty):
+    """The log Bayes factor of a Gaussian prior against no signal, from n × n matrices, with the noise profiled out."""
     n = len(y) - 1
     contrasts = np.linalg.svd(np.eye(len(y)) - 1 / len(y))[0][:, :n].T
     sketches, y = contrasts @ sketches, contrasts @ y
-    for power in powers:
-        values, vectors = np.linalg.eigh(sketches * spectrum**power @ sketches.T)
-        scales = np.logspace(-5, 5, 2000)[:, None] / values.mean()
-        variances = 1 + scales * values
-        left = ((vectors.T @ y) ** 2 / variances).sum(1) / (y @ y)
-        evidence = -(n * np.log(left) + np.log(variances).sum(1)) / 2
-        yield evidence.max(), scales[evidence.argmax()] * spectrum**power
+    marginal = np.eye(n) + sketches @ covariance @ sketches.T / penalty
+    return -(n * np.log(y @ np.linalg.solve(marginal, y) / (y @ y)) + np.linalg.slogdet(marginal)[1]) / 2
 
 
 def scikit_learn_fit(x, y, weights, family, ridge):

@@ -158,7 +158,7 @@ def test_lowered_precision_reaches_neither_a_backbone_nor_the_head(monkeypatch):
         lambda: ISLETLayer((2000,) * 3, 2000),
         lambda: ISLETLayer((3, 3), 1, out_features=10**10),
         lambda: ISLETLayer((3, 3), 1, n_covariates=10**10),
-        lambda: ISLETLayer((200,) * 3, 1, n_covariates=500).fit([]),
+        lambda: ISLETLayer((200,) * 3, 1, n_covariates=500).fit([], sketch="importance"),
         lambda: fitted(X, Y, passes=10**9),
         lambda: SimulatedDataset(5, (10**4,) * 3, 1),
     ],

@@ -136,7 +136,15 @@ def test_a_checkpoint_carries_the_run_and_the_command_line_overrides_it(tmp_path
     monkeypatch.chdir(tmp_path)
     main(["fit", *SMALL, "--model.rank=auto", "--model.passes=auto"])
     (fixed,) = Path().rglob("*.ckpt")
-    main(["fit", f"--ckpt_path={fixed}", "--model.fine_tune=true", "--trainer.max_epochs=3"])
+    main(
+        [
+            "fit",
+            f"--ckpt_path={fixed}",
+            "--model.fine_tune=true",
+            "--trainer.max_epochs=3",
+            "--trainer.limit_val_batches=0",
+        ]
+    )
     (tuned,) = Path().rglob("epoch=2*.ckpt")
     assert 0 < distance(*(ISLETRegressor.load_from_checkpoint(path).layer for path in (fixed, tuned))) < 0.01
     for command, name in (("validate", "val_r2"), ("test", "test_r2")):

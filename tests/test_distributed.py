@@ -20,7 +20,7 @@ pytestmark = pytest.mark.xdist_group("gloo")
 
 X, Y, TRUTH = problem(602, active_rows=4)
 Z = torch.linspace(50, 60, 602)[:, None].sin()
-MASKS, SCORES = blobs(302, (8, 8, 7))
+MASKS, SCORES = blobs(302, (6, 6, 5))
 CLASSES = torch.bucketize(Y, Y.quantile(torch.tensor([0.3, 0.6])))
 
 # name: x, y, the layer's arguments, the fit's options
@@ -38,6 +38,14 @@ OPTIONS = {
     "multinomial": (X, CLASSES, {"out_features": 3}, {"family": "multinomial"}),
     "wide": (MASKS, SCORES, {}, {}),
     "wide classes": (MASKS, SCORES.median() < SCORES, {}, {"family": "binomial"}),
+    "wide groups": (MASKS, SCORES, {}, {"groups": [f"p{i % 23}" for i in range(302)]}),
+    "Gram matrices": (MASKS, SCORES, {}, {"memory_limit": 8 * 80**2}),
+    "Gram matrices, groups": (
+        MASKS,
+        SCORES.clamp(min=0).round(),
+        {},
+        {"memory_limit": 8 * 80**2, "groups": torch.arange(302) % 5, "family": "poisson"},
+    ),
     "responses": (X, torch.stack([Y, X[:, 0].sum((1, 2))], 1), {"out_features": 2}, {}),
 }
 
@@ -76,6 +84,7 @@ def shard_scenarios(process, group=None):
     )
     for name, (x, y, form, options) in OPTIONS.items():
         chosen = slice(None) if process is None else [slice(0, 100), slice(0, 0), slice(100, None)][process]
+        options = options | ({"groups": options["groups"][chosen]} if "groups" in options else {})
         yield name, fit(x.shape[1:], x[chosen], y[chosen], form=form, **options)
 
 

@@ -76,9 +76,8 @@ def test_a_backbone_with_dictionary_batches_and_several_responses(train_backbone
     expected.fit(X, y, backbone=module.backbone)
     runner.fit(module, batches)
     assert distance(module.layer, expected) < 1e-4
-    assert all(
-        torch.equal(value, before[name]) != train_backbone for name, value in module.backbone.state_dict().items()
-    )
+    moved = {name for name, value in module.backbone.state_dict().items() if not torch.equal(value, before[name])}
+    assert moved == {name for name, _ in module.backbone.named_parameters() if train_backbone}
     runner.save_checkpoint(tmp_path / "a.ckpt")
     assert torch.equal(
         ISLETRegressor.load_from_checkpoint(tmp_path / "a.ckpt", backbone=backbone()).eval()(X), module.eval()(X)

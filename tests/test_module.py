@@ -154,8 +154,9 @@ def test_a_backbone_keeps_its_modes_and_statistics():
         [{"image": {"data": a}, "label": b} for a, b in zip(x.split(64), y.split(64), strict=True)],
         backbone=backbone,
         keys=("image", "label"),
+        ridge=3.0,
     )
-    assert distance(layer, fitted(features, y)[0]) < 1e-4
+    assert distance(layer, fitted(features, y, ridge=3.0)[0]) < 1e-4
     assert [part.training for part in backbone.modules()] == [True, True, True, True, False]
     torch.testing.assert_close(backbone.state_dict(), before.state_dict())
 

@@ -186,7 +186,7 @@ def test_whitening_rescues_a_correlated_design_in_two_reads():
     loader, layer = Counted(1e-3 * x + 2, y, size=1000), ISLETLayer(truth.shape, 3)
     layer.fit(loader, whiten=True)
     assert loader.reads == 2 and distance(layer, 1e3 * truth) < 0.05
-    assert distance(fitted(x, y, rank=3)[0], truth) > 0.3
+    assert distance(fitted(x, y, rank=3, sketch="importance")[0], truth) > 0.3
 
 
 def test_whitening_accepts_constant_slices():

@@ -9,9 +9,8 @@ from scipy.optimize import minimize
 
 from islet_torch import ISLETLayer
 from islet_torch.solvers.low_rank import Reduction
-from islet_torch.solvers.ridge import Quadratic
 from tests.helpers import Counted, blobs, distance, fitted, problem, r2, responses
-from tests.reference import dense_prior, dense_wide_ridge
+from tests.reference import dense_wide_ridge
 
 X, Y = blobs(1300, (8, 8, 7))
 
@@ -27,17 +26,6 @@ def test_it_is_ridge_regression_on_the_leading_eigenvectors(shape, width, backen
     assert distance(layer, coefficient) < 1e-3 and float(layer.bias) == pytest.approx(intercept, rel=1e-3)
 
 
-def test_the_prior_is_the_tempered_average_of_the_best_marginal_likelihoods():
-    random, spectrum = np.random.default_rng(0), 1 / np.arange(1.0, 121) ** 1.5
-    z = random.standard_normal((80, 120)) * spectrum**0.5
-    z, y = z - z.mean(0), z @ (random.standard_normal(120) * spectrum**0.2) + random.standard_normal(80)
-    peaks, variances = map(np.array, zip(*dense_prior(z, y, spectrum, evidence.POWERS), strict=True))
-    quadratic = Quadratic(torch.tensor(z.T @ z), torch.tensor(z.T @ y), 80 * y.var(), 79)
-    found, best = evidence.prior_variance(quadratic, torch.tensor(spectrum))
-    assert best == pytest.approx(peaks.max(), abs=0.1)
-    assert distance(found, np.average(variances, 0, np.exp(peaks / evidence.TEMPERATURE))) < 0.1
-
-
 def test_the_reduction_is_as_close_as_a_general_optimiser_gets():
     tensor, root = torch.randn(1, 4, 3).double(), torch.randn(30, 12).double() * torch.linspace(0.3, 3, 12)
 
@@ -47,7 +35,8 @@ def test_the_reduction_is_as_close_as_a_general_optimiser_gets():
         return float((root @ (tensor - torch.outer(*torch.tensor(factors).split([4, 3]))).flatten()).square().sum())
 
     best = min(minimize(squared, np.random.default_rng(seed).standard_normal(7)).fun for seed in range(3))
-    tucker, found = Reduction(tensor, root.T @ root).closest((1, 1))
+    reduction = Reduction(tensor, root.view(30, 4, 3), 1e-9)
+    found = reduction.distance(tucker := reduction.closest((1, 1)))
     assert found == pytest.approx(float((root @ (tensor - tucker.dense()).flatten()).square().sum()))
     assert found < 1.02 * best
 
@@ -85,9 +74,27 @@ def test_an_option_of_the_papers_takes_its_directions_or_is_refused(options):
         fitted(X[:200], y, sketch="wide", **options)
 
 
-@pytest.mark.parametrize(("correlation", "wide"), [(0, False), (0.3, False), (0.9, True)])
-def test_it_is_taken_only_for_strongly_correlated_data(correlation, wide):
-    assert (fitted(*problem(100, (14, 14, 14), correlation=correlation)[:2])[1].answer == "wide") == wide
+@pytest.mark.parametrize(("correlation", "wide"), [(0, False), (0.1, True), (0.3, True), (0.9, True)])
+def test_it_is_taken_for_all_but_white_data_where_it_holds_the_sample(correlation, wide):
+    assert (fitted(*problem(100, (9, 9, 9), correlation=correlation)[:2])[1].answer == "wide") == wide
+
+
+@pytest.mark.parametrize("correlation", [0.15, 0.4])
+def test_large_weakly_correlated_data_takes_the_papers_path_whitened(correlation):
+    x, y, _ = problem(2500, (14, 14, 14), correlation=correlation)
+    layer, report = fitted(x[:2000], y[:2000], memory_limit=8 * 300**2)
+    assert report.answer == "cross" and r2(layer(x[2000:]), y[2000:]) > 0.98
+
+
+def test_only_a_path_that_may_be_taken_needs_room():
+    x = (torch.randn(60, 2, 2, 5) @ torch.randn(5, 300)).movedim(-1, 1)
+    limit, y = 8 * 200**2, x[:, 0].sum((1, 2))
+    assert fitted(x, y, memory_limit=limit)[1].answer == "wide"
+    assert "ended after two passes" in fitted(x, y, memory_limit=limit, passes=3)[1].notes[-1]
+    with pytest.raises(ValueError, match=r"With sketch='wide'.* it would fit"):
+        fitted(x, y, memory_limit=limit, sketch="importance")
+    with pytest.raises(ValueError, match=r"Rank 5 or rank='auto' would fit, as would memory_limit=2113568"):
+        ISLETLayer((20, 20, 20), 8).fit([], memory_limit=limit)
 
 
 def test_the_rank_may_pass_six_and_a_poor_one_is_noted():
@@ -99,12 +106,14 @@ def test_the_rank_may_pass_six_and_a_poor_one_is_noted():
 
 def test_more_passes_reach_outside_the_sketch_only_if_held_out_samples_agree():
     x, y, _ = problem(1500, (14, 14, 14), correlation=0.85)
-    (two, _), (more, report) = (fitted(x[:800], y[:800], sketch="wide", passes=each) for each in (2, "auto"))
+    (two, _), (more, report) = (
+        fitted(x[:800], y[:800], sketch="wide", passes=each, memory_limit=8 * 300**2) for each in (2, "auto")
+    )
     assert report.answer != "wide" and r2(more(x[800:]), y[800:]) > r2(two(x[800:]), y[800:]) + 0.02
     assert fitted(X[:200], torch.randn(200), passes=3)[1].answer == "wide"
 
 
-def test_a_mode_too_long_for_its_covariance_is_pooled():
+def test_a_mode_too_long_for_its_covariance_is_probed():
     x = torch.randn(400, 3, 3000).cumsum(2)
     y = x[:, 0, 1000:2000].mean(1)
     layer, report = fitted(x[:200], y[:200], rank=1, memory_limit=8 * 200**2, sketch="wide")

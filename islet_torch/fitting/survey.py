@@ -51,7 +51,8 @@ class Survey:
             regular or is_white(covariances) or any(each.options.too_large_for_wide(each.model) for each in tasks)
         ):
             return cls(covariances, None)
-        width = widths(covariances, _rank(tasks), samples, task.options.widest(task.model))
+        further = task.options.passes != 2 and not task.options.too_large_for_paper(task.model)
+        width = widths(covariances, _rank(tasks), samples, task.options.widest(task.model), further)
         if free and not _holds_enough(task, covariances, width):
             return cls(covariances, None)
         return cls(covariances, wide_basis(covariances, width, samples, data.group_sizes))

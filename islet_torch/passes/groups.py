@@ -12,7 +12,7 @@ MISSING = "{name} has a missing value: give every sample a group, such as its pa
 
 def group_keys(labels: Any, name: str) -> Tensor:
     """A number below 2³¹ for each of the ``labels`` (samples,), which may be numbers or text. 7, 7.0 and "7" agree."""
-    values = np.asarray(labels.detach().cpu() if isinstance(labels, Tensor) else labels)
+    values = labels.detach().cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels, object)
     values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.ndim != 1:
         raise ValueError(f"{name} has shape {values.shape}, but it needs one label for each sample")

@@ -131,7 +131,7 @@ class Slices:
             x = as_tensor(x, "x")
         rest = zip(NAMES[1:], (y, covariates, weights), strict=False)
         self._arrays: list[Any] = [x, *(None if value is None else as_tensor(value, name) for name, value in rest)]
-        self._arrays.append(groups if groups is None or isinstance(groups, Tensor) else np.asarray(groups))
+        self._arrays.append(groups if groups is None or isinstance(groups, Tensor) else np.asarray(groups, object))
         for name, array in zip(NAMES, self._arrays, strict=True):
             if array is None:
                 continue

@@ -57,11 +57,14 @@ class Panel:
         """The subspace of body and arms at each fit's directions."""
         return [Subspace.tangent(each) for each in self.directions]
 
-    @cached_property
+    @property
     def linear(self) -> "Panel":
         """Least squares on the same samples. It makes the costly choices for the other families too."""
-        if self.main.linear is self.main:
-            return self
+        # A panel that kept itself would wait for the garbage collector, with all its Gram matrices.
+        return self if self.main.linear is self.main else self._surrogate
+
+    @cached_property
+    def _surrogate(self) -> "Panel":
         return Panel(self.directions, *([each.linear for each in own] for own in (self.problems, self.held_out)))
 
     def without_shadows(self) -> "Panel":

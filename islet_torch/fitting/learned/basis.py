@@ -56,11 +56,11 @@ def wide_basis(covariances: ModeCovariances, width: Rank, samples: int, group_si
     return WideBasis(factors, values, covariances.squares, samples, group_sizes if group_sizes.any() else None)
 
 
-def widths(covariances: ModeCovariances, rank: Rank, samples: int, most: int) -> Rank:
-    """At least this ``rank``, and at ``most`` this many numbers."""
+def widths(covariances: ModeCovariances, rank: Rank, samples: int, most: int, further: bool) -> Rank:
+    """At least this ``rank``, and at ``most`` this many numbers. ``further`` passes can reach outside the sketch."""
     if samples > QUICK_SIDE:
         quick = _widths(covariances, rank, min(most, QUICK_SIDE))
-        if share(covariances, quick) >= ENOUGH_SHARE:
+        if further or share(covariances, quick) >= ENOUGH_SHARE:
             return quick
     return _widths(covariances, rank, min(most, MOST_NUMBERS if samples <= MOST_SIDE else MOST_SIDE))
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from math import log
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -16,11 +17,15 @@ from islet_torch.solvers.ridge import RESOLUTION, damped_cholesky
 # Learning takes the first number of steps, and up to the second while held-out samples gain (simulation:
 # benchmarks.prior).
 LEAST_STEPS, MOST_STEPS = 3, 8
+# The machine: a step is worth its time if it takes this share off the error, and the square of it is left to explain.
+WORTH_A_STEP = 0.02
 # A gain in log-likelihood below this is not worth more than a bare mention (Kass and Raftery 1995).
 BARE_MENTION = 1.0
 # The standard deviations of a Gaussian prior on each weight of a blend, and on their sum about one (simulation:
 # benchmarks.prior).
 WEIGHT_SPREAD, SUM_SPREAD = 0.5, 0.15
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +45,7 @@ class Trial:
 
     @classmethod
     def of(cls, splits: Sequence[Split], ridges: Sequence[Ridge], scales: Tensor, near: "Trial | None") -> "Trial":
-        evident = climb(ridges[0].evidence, near.evident if near else 0)
+        evident = climb(_guide(ridges).evidence, near.evident if near else 0)
         folds = [(split.held_out, ridge) for split, ridge in zip(splits, ridges, strict=True) if split.held_out]
         if not folds:
             return cls(ridges, evident, evident, (scales[:0], scales[:0]), ridges[0].evidence(evident))
@@ -60,12 +65,11 @@ class Trial:
 
     @property
     def evidence(self) -> float:
-        return self.ridges[0].evidence(self.evident)
+        return _guide(self.ridges).evidence(self.evident)
 
     def settled(self) -> "Trial":
         """Without its large matrices."""
         for ridge in self.ridges:
-            ridge.evidence(self.best)
             ridge.release()
         return self
 
@@ -87,11 +91,12 @@ class Blend:
 
     def weights(self, split: int) -> Tensor:
         """The coefficient (outputs, numbers) that was fitted on one split."""
-        total = 0 * self.start.ridges[split].weights(self.start.ridges[split].penalty(self.start.best))
+        total = (samples := self.start.ridges[split].samples).y.new_zeros(samples.y.shape[1], samples.z.shape[1])
         for trial, shares in zip(self.trials, self.shares.tolist(), strict=True):
             ridge = trial.ridges[split]
             for rung, share in zip((trial.evident, trial.best), shares, strict=True):
                 total += share * ridge.weights(ridge.penalty(rung)) if share else 0
+            ridge.release()
         return total
 
 
@@ -103,7 +108,7 @@ def learn(splits: Sequence[Split], whole: Sequence[Prior], pooled: Sequence[Prio
         return Trial.of(splits, ridges, scales, near)
 
     def pooled_evidence(prior: Prior) -> float:
-        ridge = Ridge(splits[0].training, prior, scales)
+        ridge = Ridge(_guide(splits).training, prior, scales)
         return ridge.evidence(climb(ridge.evidence, 0))
 
     trials: list[Trial] = []
@@ -113,17 +118,28 @@ def learn(splits: Sequence[Split], whole: Sequence[Prior], pooled: Sequence[Prio
     if len(splits) == 1:
         # With nothing held out, no learning could be checked.
         return Blend([start], torch.tensor([[1.0, 0.0]]), start)
+    held = [split.held_out for split in splits if split.held_out]
+    target, count = (torch.cat([each.y for each in held]) / scales).flatten(), sum(each.moments.count for each in held)
     for step in range(1, MOST_STEPS + 1):
-        priors = [ridge.improved(last.evident) for ridge in last.ridges]
+        learners = last.ridges[len(splits) == 2 :]
+        priors = [ridge.improved(last.evident) for ridge in learners] * (len(splits) // len(learners))
         before, last = last.settled(), tried(priors, last)
         trials.append(last)
-        if step >= LEAST_STEPS and last.merit < before.merit + BARE_MENTION:
+        left, gained = float(last.residuals[1].square().sum()), last.merit - before.merit
+        needed = max(BARE_MENTION, WORTH_A_STEP * count * len(scales) / 2)
+        if left < WORTH_A_STEP**2 * float(target.square().sum()) or (step >= LEAST_STEPS and gained < needed):
             break
     last.settled()
-    held = [split.held_out for split in splits if split.held_out]
-    target = (torch.cat([each.y for each in held]) / scales).flatten()
     residuals = torch.stack([each for trial in trials for each in trial.residuals])
-    return Blend(trials, _shares(target, residuals, sum(each.moments.count for each in held)).view(-1, 2), start)
+    return Blend(trials, _shares(target, residuals, count).view(-1, 2), start)
+
+
+def _guide(each_split: Sequence[Item]) -> Item:
+    """That of all samples.
+
+    If they are so many that one fold is enough to hold out, the others are enough to learn from.
+    """
+    return each_split[len(each_split) == 2]
 
 
 def _shares(target: Tensor, residuals: Tensor, count: float) -> Tensor:

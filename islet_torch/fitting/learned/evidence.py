@@ -1,6 +1,7 @@
 """Ridge regression under one prior, and its marginal likelihood."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import inf, log
 
 import torch
@@ -32,7 +33,10 @@ class Ridge:
         self._matrix: Tensor | None = None
         self._target, self._solved = self._y, dict[float, tuple[float, float, Tensor]]()
         self._weights: dict[float, Tensor] = {}
-        self._trace = float(self.matrix.diagonal().double().sum())
+
+    @cached_property
+    def _trace(self) -> float:
+        return float(self.matrix.diagonal().double().sum())
 
     @property
     def matrix(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from islet_torch.fitting.learned.evidence import Ridge
 from islet_torch.fitting.learned.samples import Split
 from islet_torch.solvers.glm import Generalised
+from islet_torch.solvers.lbfgs import TOLERANCE
 from islet_torch.tucker.algebra import row_products
 
 
@@ -49,8 +50,10 @@ class Path:
         self._first = torch.cat([start.new_zeros(samples.y.shape[1] * len(self._values)), start])
         self._solved: dict[float, Tensor] = {}
 
-    def solve(self, penalty: float) -> Linear:
+    def solve(self, penalty: float, exact: bool = False) -> Linear:
+        """An ``exact`` solution goes to the limit of the arithmetic, unless the problem is large."""
         if penalty not in self._solved:
+            tolerance = self._problem.tolerance(len(self._values), self._split.held_out is not None)
             near = min(self._solved, key=lambda other: max(other / penalty, penalty / other), default=None)
             diagonal, outputs = self._curvature * self._values + penalty, self._split.training.y.shape[1]
             self._solved[penalty] = self._problem.descend(
@@ -59,7 +62,7 @@ class Path:
                 penalty,
                 lambda vector: vector.view(outputs, -1) / diagonal,
                 self._curvature,
-                tolerance=self._problem.tolerance(len(diagonal), self._split.held_out is not None),
+                tolerance=tolerance**2 if exact and tolerance == TOLERANCE else tolerance,
             )
         vector = self._solved[penalty]
         return Linear(self._problem.side(vector), self._weights(vector[: len(vector) - len(self._problem.start)]))

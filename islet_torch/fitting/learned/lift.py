@@ -11,7 +11,7 @@ from torch import Tensor
 from islet_torch.fitting.learned.basis import WideBasis
 from islet_torch.fitting.learned.blend import BARE_MENTION, Blend
 from islet_torch.fitting.learned.generalised import Linear
-from islet_torch.fitting.learned.priors import Prior
+from islet_torch.fitting.learned.priors import NULL, Prior
 from islet_torch.fitting.learned.regressions import Glm, Regression
 from islet_torch.fitting.progress import Answer, Task
 from islet_torch.solvers.low_rank import Reduction
@@ -49,7 +49,7 @@ class Lift:
             return self._lifted(regression.nothing(), self._in_sketch(zero).factors, "none")
         rank = model.rank or self._lowest_good_rank(task)
         closest = self._reduction(0).truncated(rank)
-        if model.rank is None and self._reduction(0).distance(closest) <= self._slight:
+        if self._reduction(0).distance(closest) <= self._slight * (1 if model.rank is None else NULL):
             tucker = self._in_sketch(closest)
             first = Linear(regression.models[0].side, tucker.dense().flatten(1))
             return self._lifted([first, *regression.models[1:]], tucker.factors, "wide")

@@ -70,7 +70,9 @@ class Prior:
             if 1 < width <= WIDEST_LEARNT:
                 # The pull keeps these matrices well conditioned, so a large one needs no float64.
                 dtype = torch.float64 if width <= MERGED else torch.float32
-                fitted, usual = (mode_gram(each.to(dtype).reshape(-1, *self.columns), mode) for each in (seen, expected))
+                fitted, usual = (
+                    mode_gram(each.to(dtype).reshape(-1, *self.columns), mode) for each in (seen, expected)
+                )
                 change = change.to(dtype)
                 back = torch.cholesky_inverse(damped_cholesky(change.T @ change, 0.0))
                 root = _power(usual + width**0.5 * identity.to(usual), -0.5)
@@ -91,7 +93,10 @@ class Prior:
             first = len(self.roots) - 1
             while first and prod(len(root) for root in self.roots[first - 1 :]) <= MERGED:
                 first -= 1
-            merged = [*self.roots[:first], reduce(torch.kron, [root.contiguous() for root in self.roots[first:]])]
+            merged = [
+                *self.roots[:first],
+                reduce(torch.kron, [root.flatten().view(root.shape) for root in self.roots[first:]]),
+            ]
             self._laid_out[dtype, transposed] = [_laid_out(each.T if transposed else each, dtype) for each in merged]
         return self._laid_out[dtype, transposed]
 

@@ -125,7 +125,10 @@ class Glm(Regression):
         if isinstance(fit, Blend):
             self._choose(linear, fit)
         else:
-            self.models, self.penalty = [self._path(i, each).solve(ridge) for i, each in enumerate(fit)], ridge
+            self.models, self.penalty = (
+                [self._path(i, each).solve(ridge, exact=True) for i, each in enumerate(fit)],
+                ridge,
+            )
 
     def nothing(self) -> list[Linear]:
         return [
@@ -147,7 +150,7 @@ class Glm(Regression):
         """Under a given penalty the core is fitted again. Otherwise what is left gets a new temperature."""
         if self._given < inf:
             ridges = [Ridge(s.training, Prior(own), self.scales) for s, own in zip(self.splits, factors, strict=True)]
-            return [self._path(i, each).solve(self._given) for i, each in enumerate(ridges)]
+            return [self._path(i, each).solve(self._given, exact=True) for i, each in enumerate(ridges)]
         if self._held is None:
             return models
         parts = self._parts(models, 0)
