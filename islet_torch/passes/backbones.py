@@ -105,7 +105,8 @@ class Extractor:
         raise errors[-len(casts)]
 
     def _selected(self, backbone: nn.Module, run: Callable[[], Any]) -> Tensor:
-        output, seen = self.output, list[Any]()
+        output = self.output
+        seen: list[Any] = []
         part = dict(backbone.named_modules()).get(output) if isinstance(output, str) else None
         if part is None:
             result = run()

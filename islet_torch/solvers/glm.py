@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from islet_torch.sketching.moments import Columns, Moments, Rows
 from islet_torch.solvers.families import GENERALISED
-from islet_torch.solvers.lbfgs import TOLERANCE, minimise
+from islet_torch.solvers.lbfgs import MAX_STEPS, TOLERANCE, minimise
 from islet_torch.solvers.least_squares import LeastSquares, Problem
 from islet_torch.solvers.problem import Solution
 from islet_torch.solvers.ridge import damped_cholesky
@@ -57,6 +57,13 @@ class Loss:
     def predictions(self, rows: Rows) -> list[Tensor]:
         """Another question: the outputs, the scalar columns and the weights."""
         return [self.outputs(rows), rows.scalars, self.sample_weights(rows)]
+
+    def curvatures(self, rows: Rows) -> list[Tensor]:
+        """Another: the sum of the loss's second derivatives in the outputs, (outputs, outputs)."""
+        means, weights = GENERALISED[self.family].mean(self.outputs(rows)), self.sample_weights(rows)
+        products = means.T * weights @ means
+        falls = {"multinomial": products, "binomial": products.diagonal().diag()}.get(self.family, 0)
+        return [(weights @ means).diag() - falls]
 
     def __call__(self, rows: Rows) -> list[Tensor]:
         family, weight, outputs = GENERALISED[self.family], self.sample_weights(rows), self.outputs(rows)
@@ -136,8 +143,9 @@ class Generalised(Problem):
             return loss, by_side, subspace.pooled(by_weights - by_side @ on_side)
 
         for penalty in penalties:
-            inverse = _inverse(curvature * self._linear.gram(subspace), None if lasso else penalty)
-            vector = self.descend(sums, vector, penalty, inverse, curvature, lasso, self.tolerance(subspace.reach))
+            blocks = _inverse(curvature * self._linear.gram(subspace), None if lasso else penalty)
+            inverse = partial(_with_side, blocks, size, curvature * moments.count)
+            vector = self.descend(sums, vector, penalty, inverse, lasso, self.tolerance(subspace.reach))
             coefficients, ones = vector[:size], vector.new_ones(outputs)
             # The coefficients stand at least as far above their noise as those of least squares do.
             ratio = float((linear.coefficients.norm() / coefficients.norm()).nan_to_num(1, 1))
@@ -168,16 +176,17 @@ class Generalised(Problem):
         vector: Tensor,
         penalty: float,
         inverse: Callable[[Tensor], Tensor],
-        curvature: float,
         lasso: bool = False,
         tolerance: float = TOLERANCE,
+        refresh: Callable[[Tensor], None] | None = None,
+        most_steps: int = MAX_STEPS,
     ) -> Tensor:
         """Minimise from this ``vector``: the coefficients, and then the standardised side ones.
 
-        ``inverse`` guesses at the coefficients' inverse Hessian. Without a penalty the ``tolerance`` is always the
+        ``inverse`` guesses at the inverse Hessian. Without a penalty the ``tolerance`` is always the
         finest.
         """
-        size, count = len(vector) - len(self.start), self.moments.count
+        size = len(vector) - len(self.start)
         in_tensor = (torch.arange(len(vector)) < size).double()
         ridge = SIDE_RIDGE * (1 - in_tensor) + (0 if lasso else penalty * in_tensor)
 
@@ -186,11 +195,8 @@ class Generalised(Problem):
             gradient = torch.cat([by_coefficients.flatten(), (by_side @ self.basis).flatten()])
             return float(loss + ridge @ at.square() / 2), gradient.addcmul_(ridge, at)
 
-        def precondition(vector: Tensor) -> Tensor:
-            return torch.cat([inverse(vector[:size]).flatten(), vector[size:] / (curvature * count)])
-
         tolerance = tolerance if penalty else TOLERANCE
-        return minimise(smooth, vector, precondition, penalty * in_tensor if lasso else None, tolerance)
+        return minimise(smooth, vector, inverse, penalty * in_tensor if lasso else None, tolerance, refresh, most_steps)
 
     def tolerance(self, numbers: int, fold: bool = False) -> float:
         """For sketches of this size. A ``fold``'s fit only ranks and scales candidates, so it can be rougher."""
@@ -214,6 +220,10 @@ class Generalised(Problem):
         # Counts often vary more than Poisson's law allows, and never count as varying less.
         outputs = self.moments.columns.outputs
         return float(deviance if deviance < outputs else outputs * (1 + (deviance / outputs).log()))
+
+
+def _with_side(blocks: Callable[[Tensor], Tensor], size: int, side: float, vector: Tensor) -> Tensor:
+    return torch.cat([blocks(vector[:size]).flatten(), vector[size:] / side])
 
 
 def _inverse(hessian: Tensor, ridge: float | None) -> Callable[[Tensor], Tensor]:

@@ -18,11 +18,13 @@ def minimise(
     precondition: Callable[[Tensor], Tensor],
     lasso: Tensor | None = None,
     tolerance: float = TOLERANCE,
+    refresh: Callable[[Tensor], None] | None = None,
+    most_steps: int = MAX_STEPS,
 ) -> Tensor:
     """Minimise ``smooth(w) + Σ lasso |w|``, until a step promises less than a share ``tolerance`` of it.
 
     ``smooth`` gives a value and its gradient. ``precondition`` applies a guess at the inverse Hessian,
-    which must be diagonal if there is a lasso.
+    which must be diagonal if there is a lasso. ``refresh`` is shown the point now and then, to improve that guess.
     """
 
     def objective(at: Tensor) -> tuple[float, Tensor]:
@@ -31,7 +33,9 @@ def minimise(
 
     current, pairs = start, deque[tuple[Tensor, Tensor]](maxlen=MEMORY)
     value, gradient = objective(current)
-    for _ in range(MAX_STEPS):
+    for number in range(most_steps):
+        if refresh is not None and number % MEMORY == 0:
+            refresh(current)
         slope, orthant, known = gradient, None, list(pairs)
         if lasso is not None:
             slope = gradient + torch.where(current == 0, -gradient.clamp(-lasso, lasso), lasso * current.sign())

@@ -2,15 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from islet_torch.fitting.learned.evidence import Ridge
 from islet_torch.fitting.learned.samples import Split
-from islet_torch.solvers.glm import Generalised
-from islet_torch.solvers.lbfgs import TOLERANCE
+from islet_torch.solvers.glm import LEAST_CURVATURE, SIDE_RIDGE, Generalised
+from islet_torch.solvers.lbfgs import MAX_STEPS, TOLERANCE
 from islet_torch.tucker.algebra import row_products
+
+# The machine: the most steps of a fold's search. Held-out loss judges what it has by then, and all samples get five
+# times as many. Only classes that are nearly separable come this far, and then only their margins still grow.
+FOLD_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,10 @@ def without_tensor(split: Split, problem: Generalised, curvature: float) -> Tens
     """The standardised side coefficients of the model that has no others."""
     nothing = torch.zeros(problem.moments.columns.outputs, 0, dtype=torch.float64)
     return problem.descend(
-        lambda side, _: split.training.ask(problem.loss(side, nothing)), problem.start, 0.0, lambda v: v, curvature
+        lambda side, _: split.training.ask(problem.loss(side, nothing)),
+        problem.start,
+        0.0,
+        lambda v: v / (curvature * problem.moments.count),
     )
 
 
@@ -35,8 +43,8 @@ class Path:
     It works along the principal axes of the features, where least squares' Hessian is diagonal.
     """
 
-    def __init__(self, split: Split, problem: Generalised, ridge: Ridge, curvature: float, start: Tensor) -> None:
-        self._split, self._problem, self._prior, self._curvature = split, problem, ridge.prior, curvature
+    def __init__(self, split: Split, problem: Generalised, ridge: Ridge, start: Tensor) -> None:
+        self._split, self._problem, self._prior = split, problem, ridge.prior
         samples = split.training
         self._rows, self._in_kernel = samples.rows, samples.rows is not None and not ridge.prior.is_narrow
         features = samples.z if self._in_kernel else ridge.prior.features(samples.z)
@@ -55,17 +63,46 @@ class Path:
         if penalty not in self._solved:
             tolerance = self._problem.tolerance(len(self._values), self._split.held_out is not None)
             near = min(self._solved, key=lambda other: max(other / penalty, penalty / other), default=None)
-            diagonal, outputs = self._curvature * self._values + penalty, self._split.training.y.shape[1]
             self._solved[penalty] = self._problem.descend(
                 self._sums,
                 self._first if near is None else self._solved[near],
                 penalty,
-                lambda vector: vector.view(outputs, -1) / diagonal,
-                self._curvature,
+                partial(self._inverse, penalty),
                 tolerance=tolerance**2 if exact and tolerance == TOLERANCE else tolerance,
+                refresh=self._measure_curvature,
+                most_steps=MAX_STEPS if exact else FOLD_STEPS if self._split.held_out else 5 * FOLD_STEPS,
             )
         vector = self._solved[penalty]
         return Linear(self._problem.side(vector), self._weights(vector[: len(vector) - len(self._problem.start)]))
+
+    def _measure_curvature(self, vector: Tensor) -> None:
+        """The Hessian is about the outputs' mean one times the features' Gram matrix.
+
+        Classes that are easily told apart
+        have little curvature between them."""
+        side, coefficients = self._problem.side(vector), vector[: len(vector) - len(self._problem.start)]
+        if self._rows is not None:
+            (total,) = self._problem.loss(side, coefficients.view(len(side), -1)).curvatures(self._rows)
+        else:
+            weights = self._weights(coefficients)
+            (total,) = self._split.training.ask(
+                self._problem.loss(self._split.raw_side(side, weights), weights).curvatures
+            )
+        values, self._contrasts = torch.linalg.eigh(total / self._problem.moments.count)
+        self._curvatures = values.clamp(min=LEAST_CURVATURE * float(values[-1]) or 1.0)[:, None]
+
+    def _inverse(self, penalty: float, vector: Tensor) -> Tensor:
+        contrasts, size = self._contrasts, len(vector) - len(self._problem.start)
+        parts = (
+            (vector[:size], self._curvatures * self._values + penalty),
+            (vector[size:], self._curvatures * self._problem.moments.count + SIDE_RIDGE),
+        )
+        return torch.cat(
+            [
+                (contrasts @ (contrasts.T @ part.view(len(contrasts), len(part) // len(contrasts)) / scale)).flatten()
+                for part, scale in parts
+            ]
+        )
 
     def _weights(self, coefficients: Tensor) -> Tensor:
         z, coefficients = self._split.training.z, coefficients.view(self._split.training.y.shape[1], -1)

@@ -121,7 +121,10 @@ def starts(basis: WideBasis, unit: float) -> tuple[list[Prior], list[Prior]]:
 
 def _standardising(factor: Tensor, variances: Tensor) -> Tensor:
     """The root that undoes each row's units, within the span of the ``factor``."""
-    scales = (variances / variances.max()).rsqrt().nan_to_num(0, 0) if variances.any() else torch.ones_like(variances)
+    # A row that varies less than float32 can show beside the largest holds rounding residue, which must not be
+    # enlarged.
+    shares = (variances / variances.max()).nan_to_num(1.0)
+    scales = torch.where(shares > (3 * torch.finfo(torch.float32).eps) ** 2, shares.rsqrt(), 0)
     scaled = factor * scales[:, None]
     root: Tensor = factor.T @ scaled if factor.shape[0] == factor.shape[1] else torch.linalg.qr(scaled, mode="r").R.T
     return root

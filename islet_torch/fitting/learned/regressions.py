@@ -181,7 +181,7 @@ class Glm(Regression):
         self.models = self._mixed(candidates, held.mixed([self._outputs(each[1:]) for each in candidates]))
 
     def _path(self, split: int, ridge: Ridge) -> Path:
-        return Path(self.splits[split], self._problems[split], ridge, self.curvature, self._starts[split])
+        return Path(self.splits[split], self._problems[split], ridge, self._starts[split])
 
     def _parts(self, models: Sequence[Linear], first: int) -> list[Linear]:
         """What the models of the splits from ``first`` on add to those without a tensor."""
