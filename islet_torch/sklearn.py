@@ -20,6 +20,7 @@ from islet_torch.fitting.options import Options
 from islet_torch.fitting.survey import LONGEST
 from islet_torch.nn.layer import ISLETLayer
 from islet_torch.passes.batches import COPY_BYTES, as_tensor
+from islet_torch.passes.devices import on_the_cpu
 from islet_torch.solvers.families import check_regression, expected
 
 __all__ = ["ISLETClassifier", "ISLETRegressor"]
@@ -64,6 +65,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
             (min(x.shape[1], out_features or 1), 1) if flat else settings["rank"],
             bias=self.fit_intercept,
             out_features=out_features,
+            device="cpu",
             dtype=torch.float32 if single else torch.float64,
         )
         options = {name: settings[name] for name in ("passes", "ridge", "sparse_modes", "whiten", "sketch")} | task
@@ -83,6 +85,7 @@ class _Estimator(BaseEstimator):  # type: ignore[misc]
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "layer_")
 
+    @on_the_cpu()
     def _outputs(self, x: Any) -> torch.Tensor:
         check_is_fitted(self)
         x = _folded(self._validated(x, reset=False), self.layer_.shape)

@@ -142,7 +142,12 @@ def test_a_fit_that_could_not_reach_the_layer_is_refused(change):
 def test_lowered_precision_reaches_neither_a_backbone_nor_the_head(monkeypatch):
     seen, backbone, product = set(), torch.nn.Identity(), torch.bmm
     backbone.register_forward_hook(lambda *_: seen.add(torch.backends.cudnn.conv.fp32_precision))
-    monkeypatch.setattr(torch, "bmm", lambda *each: seen.add(torch.get_float32_matmul_precision()) or product(*each))
+
+    def watched(left, right):
+        seen.add("highest" if left.dtype == torch.float64 else torch.get_float32_matmul_precision())
+        return product(left, right)
+
+    monkeypatch.setattr(torch, "bmm", watched)
     torch.set_float32_matmul_precision("medium")
     try:
         fitted(X, Y, backbone=backbone)[0](X)

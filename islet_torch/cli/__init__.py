@@ -52,6 +52,6 @@ def _dispatch(words: list[str]) -> None:
         given, rest = trainer_parser(command).parse_known_args(words[1:])
         from islet_torch.cli.trainer import run_trainer
 
-        run_trainer(command, given, rest)
+        run_trainer(command, given, rest, words)
     else:
         raise ValueError(f"{command!r} is not a command: choose cv, fit, validate, test or predict")

@@ -15,7 +15,17 @@ ABOUT = {
 # The flags that are arguments of TableDataModule.
 TABLE_FLAGS = (
     *("table", "images", "target", "positive", "covariates", "group", "weight", "mask", "downsample", "normalize"),
-    *("control_volume", "sheet", "categorical", "missing", "replace", "duplicates", "decimal", "encoding"),
+    *(
+        "control_volume",
+        "sheet",
+        "categorical",
+        "missing",
+        "replace",
+        "duplicates",
+        "decimal",
+        "encoding",
+        "also_images",
+    ),
 )
 
 
@@ -79,6 +89,8 @@ def _add_table_flags(parser: Parser, required: bool, fitting: bool) -> None:
     add("--table", "a CSV, TSV, xlsx, xls or ods file with a row for each sample", required=required)
     images = "each row's file, with columns in braces and * as a wildcard; or one 4-D image or .npy stack"
     add("--images", images, required=required, metavar="PATTERN")
+    also = "a further contrast on the same grid, in its own units; may be repeated"
+    add("--also-images", also, metavar="PATTERN", **SEVERAL)
     add("--target", "what to predict: numbers mean regression, text classes", fitting, required=required, **columns)
     add("--positive", "the target's values that form the positive class", fitting, metavar="VALUE", **SEVERAL)
     add("--covariates", "columns to use beside the image", fitting, **columns)
@@ -108,7 +120,7 @@ def cv_parser() -> Parser:
     add("--whiten", nargs="*", action="append", choices=("yes", "no"), help=whiten)
     families = ("gaussian", "binomial", "multinomial", "poisson")
     add("--family", choices=families, help="poisson for counts (default: from the target)")
-    sketch = "the paper's directions, or the images' own eigenvectors (default: auto)"
+    sketch = "the paper's directions, or the learned prior (default: auto)"
     add("--sketch", choices=("auto", "importance", "wide"), default="auto", help=sketch)
     add("--passes", type=count, default=2, help="reads of the data for a fit, or auto (default: 2)")
     add("--sparse-modes", type=int, metavar="MODE", **SEVERAL, help="modes in which most rows are zero")
@@ -117,11 +129,13 @@ def cv_parser() -> Parser:
     add = parser.add_argument_group("protocol and results").add_argument
     add("--folds", type=int, default=5, help="(default: 5)")
     add("--repeats", type=int, default=2, help="draws of the folds (default: 2; the paper has 50)")
-    permutations = "for the test (default: 999 with the wide sketch; otherwise 0, as each one means a refit)"
+    permutations = "resamples for the test (default: 999)"
     add("--permutations", type=count, default="auto", metavar="N", help=permutations)
     add("--seed", type=int, default=0, help="decides the folds and the permutations (default: 0)")
     add("--background", metavar="IMAGE", help="the anatomy under the maps (default: the mean image)")
-    add("--no-report", action="store_true", help="leave out report.html, the pattern and the z-maps")
+    add("--atlas", metavar="IMAGE", help="an image of region numbers, which adds each cluster's region")
+    add("--atlas-labels", metavar="TABLE", help="the atlas's names, in the columns index and name")
+    add("--no-report", action="store_true", help="leave out report.html, the pattern, the z-maps and the clusters")
     add("--out", type=Path, default=Path("results"), metavar="FOLDER", help="(default: results)")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     return parser
@@ -143,7 +157,9 @@ def trainer_parser(command: str) -> Parser:
         add("--out", type=Path, metavar="FILE", help="(default: predictions.csv)")
     elif command != "fit":
         add("--out", type=Path, metavar="FILE", help="also write the scores as JSON")
+    if command == "test":
+        add("--report", type=Path, metavar="FOLDER", help="write scores beside the baselines, predictions and a page")
     if command != "fit":
-        add("--overwrite", action="store_true", help="replace that file if it exists")
+        add("--overwrite", action="store_true", help="replace earlier results")
     _add_table_flags(parser, required=False, fitting=command == "fit")
     return parser

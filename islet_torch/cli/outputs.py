@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -56,8 +57,13 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """Keep a spreadsheet from running a user's text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    """Keep a spreadsheet from running a user's text as a formula.
+
+    One that expects another separator starts a cell after each of those, and then heeds no quotes.
+    """
+    if not isinstance(cell, str):
+        return cell
+    return "'" * cell.startswith(("\t", "\r")) + re.sub(r"""(^|[;|\t\r\n])(?=[ "]*[=+\-@])""", r"\1'", cell)
 
 
 def write_csv(path: Path, *tables: Mapping[str, Sequence[Any]]) -> None:

@@ -20,7 +20,7 @@ from islet_torch.nn.state import check_version
 
 PACKAGE = modules.__name__
 # The data's arguments that hold a user's text. YAML would read 010 as 8, and no as False.
-LISTS = ("target", "positive", "covariates", "categorical", "missing")
+LISTS = ("target", "positive", "covariates", "categorical", "missing", "also_images")
 TEXTS = ("table", "images", "group", "weight", "mask", "sheet")
 # Lightning's flags that add to what came before.
 ADDING = ("--trainer.callbacks", "--trainer.logger", "--trainer.plugins")

@@ -27,8 +27,11 @@ class _Parser(LightningArgumentParser):
 
 
 class _CLI(LightningCLI):
-    def __init__(self, settings: Settings, given: argparse.Namespace, **options: Any) -> None:
-        self._settings, self._given = settings, given
+    def __init__(
+        self, settings: Settings, given: argparse.Namespace, told: tuple[list[str], str], **options: Any
+    ) -> None:
+        """``told`` has the list of the warnings so far, and the command."""
+        self._settings, self._given, self._told = settings, given, told
         super().__init__(ISLETModule, BaseDataModule, **options)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -55,7 +58,7 @@ class _CLI(LightningCLI):
         settings = self.config[self.subcommand]
         if self.subcommand != "fit" and not settings.ckpt_path:
             raise ValueError(f"islet {self.subcommand} needs a fitted model: give --ckpt_path")
-        if self.subcommand == "predict":
+        if self.subcommand == "predict" or getattr(self._given, "report", None):
             # One process keeps the predictions in the order of the table.
             settings.trainer.update(Namespace(devices=1, num_nodes=1, strategy="auto", logger=False))
         if self.subcommand != "fit" and settings.trainer.logger is None:
@@ -68,6 +71,8 @@ class _CLI(LightningCLI):
         self.datamodule.inherited = self._settings.inherited
         if settings.model.init_args.shape is None and settings.model.init_args.backbone is None:
             self._size_model(settings.model)
+        if settings.trainer.enable_progress_bar is None and not sys.stdout.isatty() and not _has_bar(settings.trainer):
+            settings.trainer.enable_progress_bar = False
         self.config_init = self.parser.instantiate_classes(self.config)
         self.model = self.config_init[self.subcommand].model
         self.trainer = self.instantiate_trainer()
@@ -105,7 +110,16 @@ class _CLI(LightningCLI):
         self._score(self.trainer.validate, arguments)
 
     def test(self, **arguments: Any) -> None:
-        self._score(self.trainer.test, arguments)
+        if (report := self._given.report) is None:
+            return self._score(self.trainer.test, arguments)
+        if not isinstance(self.datamodule, modules.TableDataModule):
+            raise ValueError("--report needs a table and its images: give --table, or use --out for the scores alone")
+        from islet_torch.cli.validation import FILES, write_validation
+
+        with staged(report, FILES, self._given.overwrite) as folder:
+            self._score(self.trainer.test, arguments)
+            write_validation(folder, self.model, self.datamodule, *self._told)
+        print(f"wrote {', '.join(FILES)} to {report}")
 
     def _score(self, run: Any, arguments: dict[str, Any]) -> None:
         out = self._given.out if self.trainer.is_global_zero else None
@@ -132,12 +146,17 @@ class _CLI(LightningCLI):
         print(f"wrote {len(values)} predictions to {out}")
 
 
-def run_trainer(command: str, given: argparse.Namespace, rest: list[str]) -> None:
-    with quiet(chatter=True):
+def _has_bar(trainer: Namespace) -> bool:
+    return "ProgressBar" in str(trainer.callbacks)
+
+
+def run_trainer(command: str, given: argparse.Namespace, rest: list[str], words: list[str]) -> None:
+    with quiet(chatter=True) as warned:
         settings = Settings(["--help"], {}, False) if given.help_all else gather(given, rest)
         _CLI(
             settings,
             given,
+            (warned, shlex.join(["islet", *words])),
             **{} if command == "fit" else {"save_config_callback": None},
             subclass_mode_model=True,
             subclass_mode_data=True,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from islet_torch.data.tables import Table
+from islet_torch.data.workbooks import Number
 
 MISSING = {"", "n/a", "na", "n.a.", "nan", "null", "#n/a", "<na>"}
 # These can be real categories, but in a column of numbers they can only mean "no value".
@@ -26,17 +27,24 @@ Cells = dict[int, str]
 
 def parse_number(text: str, decimal: str = ".") -> float | None:
     """The number that ``text`` spells with this decimal mark and optional groups of three digits."""
+    if isinstance(text, Number):
+        return float(text)
     text, mark = text.translate(PLAIN), re.escape(decimal)
     group = "[" + {".": ",", ",": "."}[decimal] + " '\u00a0\u202f\u2019]"
     if not re.fullmatch(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d{{1,2}})?", text
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)({mark}\d*)?|{mark}\d+)([eE][-+]?\d{{1,2}}|[eE]-\d{{3}})?", text
     ):
         return None
     return float(re.sub(group, "", text).replace(decimal, "."))
 
 
 def _loose(category: str) -> str:
-    return " ".join(category.translate(PLAIN).split()).removesuffix(".")
+    text = " ".join(category.casefold().translate(PLAIN).split()).removesuffix(".")
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text)
+
+
+def _value(category: str) -> float | None:
+    return parse_number(category.replace(",", "."))
 
 
 def lines_text(lines: Iterable[int], most: int = 5) -> str:
@@ -78,6 +86,8 @@ class ColumnReader:
     def numbers(self, name: str, cells: Cells) -> dict[int, float]:
         cells = {line: text for line, text in cells.items() if text.casefold() not in MISSING_NUMBER}
         decimal, values = self._decimal_mark(name, cells), dict[str, float]()
+        # Spelt as the text cells are, so that the number 1.234 and the text "1.234" stay apart.
+        cells = {line: text.replace(".", decimal) if isinstance(text, Number) else text for line, text in cells.items()}
         for text in dict.fromkeys(cells.values()):
             bound = BOUND.fullmatch(text)
             value = parse_number(bound[1] or bound[2] if bound else text, decimal)
@@ -95,20 +105,40 @@ class ColumnReader:
         self._refuse_missing_codes(name, cells, values)
         return {line: values[text] for line, text in cells.items()}
 
-    def categories(self, cells: Cells, known: Sequence[str] = ()) -> Cells:
+    def categories(self, cells: Cells, known: Sequence[str] = (), name: str = "") -> Cells:
         """The cells with one spelling for each category: a ``known`` one, or else the commonest.
 
-        2.0 is 2. Case, spacing, full-width letters and a closing full stop do not matter.
+        2.0 is 2. Case, spacing, full-width letters and a closing full stop do not matter. Other spellings of one
+        number, such as 250.1 and 250.10, are distinct codes, unless one of them is known and the other is not. Given
+        the column's ``name``, the notes tell of both.
         """
-        numbers = {text: parse_number(text.replace(",", ".")) for text in set(cells.values())}
-        texts = {text: text.casefold() if number is None else f"{number:.15g}" for text, number in numbers.items()}
-        common = [text for text, _ in Counter(texts[text] for text in cells.values()).most_common()]
-        spellings = {_loose(text): text for text in reversed([*known, *common])}
-        chosen = {text: own if own in known else spellings[_loose(own)] for text, own in texts.items()}
+        texts = [str(text) for text, _ in Counter(cells.values()).most_common()]
+        spellings = {_loose(text): text for text in reversed([*known, *texts])}
+        values, loose = Counter(map(_value, known)), set(map(_loose, known))
+        by_value = {value: text for text in known if (value := _value(text)) is not None and values[value] == 1}
+        chosen = {text: text if text in known else spellings[_loose(text)] for text in texts}
+        chosen |= {
+            text: by_value[value] for text in texts if _loose(text) not in loose and (value := _value(text)) in by_value
+        }
+        kinds = list(dict.fromkeys(chosen.values()))
+        for kind in kinds if name and len(kinds) <= MOST_LEVELS else ():
+            if len(merged := [text for text in texts if chosen[text] == kind]) > 1:
+                self.table.notes.append(
+                    f"{' and '.join(map(repr, merged))} in column {name!r} were read as one category, {kind!r}: if "
+                    "they "
+                    "differ, rename one with --replace"
+                )
+        numbers = Counter(map(_value, kinds))
+        if name and (alike := [kind for kind in kinds if (value := _value(kind)) is not None and numbers[value] > 1]):
+            self.table.notes.append(
+                f"{' and '.join(map(repr, alike[:6]))} in column {name!r} spell equal numbers, and were kept as "
+                "distinct "
+                "categories: join them with --replace"
+            )
         return {line: chosen[text] for line, text in cells.items()}
 
     def levels(self, name: str, categories: Cells, declared: bool) -> list[str]:
-        levels = sorted(set(categories.values()), key=lambda text: (parse_number(text) or 0, text))
+        levels = sorted(set(categories.values()), key=lambda text: (_value(text) or 0, text.casefold()))
         if len(levels) > MAX_LEVELS and not declared:
             raise ValueError(
                 f"column {name!r} of {self.table.path} holds {len(levels)} different texts, such as {levels[0]!r}: "

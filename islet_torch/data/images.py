@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -33,8 +34,10 @@ class Grid:
     """A shape, the (4, 4) affine from voxel indices to space, and where they come from.
 
     Attributes:
-        codes: the NIfTI codes of that space, in the sform and the qform.
+        codes: the NIfTI codes of that space, in the sform and the qform. Both are 0 if the header gives no orientation,
+            and the affine is then nibabel's guess.
         spatial: False for plain arrays, whose affine means nothing.
+        qform: the header's second affine, if it has one.
     """
 
     shape: tuple[int, ...]
@@ -43,11 +46,20 @@ class Grid:
     codes: tuple[int, int] = (2, 0)
     unit: str = "mm"
     spatial: bool = True
+    qform: Array | None = None
+
+    @property
+    def oriented(self) -> bool:
+        return self.spatial and any(self.codes)
+
+    @property
+    def voxel_sizes(self) -> Array:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
 
     def holds(self, affine: Array) -> bool:
         """Whether another affine puts the voxels in the same places."""
         corners = np.array(list(product(*((0, size - 1) for size in (*self.shape, 1, 1)[:3]), (1,))))
-        voxel = np.linalg.norm(self.affine[:3, :3], axis=0).min()
+        voxel = self.voxel_sizes.min()
         near = np.linalg.norm(corners @ (affine - self.affine).T, axis=1).max() <= VOXEL_TOLERANCE * voxel
         return bool(near or np.allclose(affine, self.affine, 0, AFFINE_TOLERANCE))
 
@@ -63,7 +75,7 @@ class Sample(Protocol):
         """The type that ``read`` returns."""
 
     def read(self) -> Array:
-        """The values on the grid, scaled, with NaN as zero. The array may be read-only."""
+        """The values on the grid, scaled. The array may be read-only."""
 
 
 def check_form(path: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
@@ -77,7 +89,9 @@ def without_nan(values: Array, path: str) -> Array:
     if values.dtype.kind != "f" or (finite := np.isfinite(values)).all():
         return values
     if np.isinf(values).any():
-        raise ValueError(f"{path} holds infinite values: replace them, with NaN if they are background")
+        raise ValueError(
+            f"{path} holds infinite values: replace them, with NaN if they are background, or mask them out"
+        )
     return np.where(finite, values, 0)
 
 
@@ -105,15 +119,16 @@ class ImageFile:
                 (int(proxy.offset), float(proxy.slope), float(proxy.inter)) if self.plain else (0, 1.0, 0.0)
             )
             self._stored: np.dtype[Any] = np.dtype(proxy.dtype if self.plain else np.float32)
-            shape, space = tuple(int(size) for size in proxy.shape), _space(image.header)
+            shape, space = tuple(int(size) for size in proxy.shape), _space(image)
         except Exception as error:
             raise unreadable(self.path, error) from error
         while len(shape) > 3 and shape[-1] == 1:
             shape = shape[:-1]
         self._shape, self.volumes = (shape[:-1], shape[-1]) if stack and len(shape) > 3 else (shape, 1)
         check_form(self.path, self._shape, self._stored)
-        self.grid = grid or Grid(self._shape, affine, self.path, *space)
-        self._turn = self._orientation(affine)
+        own = Grid(self._shape, affine, self.path, **space)
+        self.grid = grid or own
+        self._turn = self._orientation(affine, own.oriented)
         if self.plain and not stack:
             self._check_length()
 
@@ -147,7 +162,7 @@ class ImageFile:
         values = np.frombuffer(content, self._stored, prod(self._shape), offset).astype(self.dtype, copy=False)
         if (self._slope, self._intercept) != (1, 0):
             values = values * self._slope + self._intercept
-        values = without_nan(values, self.path).reshape(self._shape, order="F")
+        values = values.reshape(self._shape, order="F")
         return values if self._turn is None else orientations.apply_orientation(values, self._turn)
 
     @property
@@ -184,10 +199,16 @@ class ImageFile:
         if not complete:
             self.read()
 
-    def _orientation(self, affine: Array) -> Array | None:
+    def _orientation(self, affine: Array, oriented: bool) -> Array | None:
         """The flips and swaps that put the voxels on the grid, or None if they are there already."""
         grid, shape, turn = self.grid, self._shape, None
-        if len(shape) >= 3 and not grid.holds(affine):
+        if grid.spatial and oriented != grid.oriented and not grid.holds(affine):
+            raise ValueError(
+                f"the header of {grid.source if oriented else self.path} does not say which way its axes run, so it "
+                "cannot "
+                f"be aligned with {self.path if oriented else grid.source}: set its sform, or convert it again"
+            )
+        if len(shape) >= 3 and oriented and not grid.holds(affine):
             own, wanted = orientations.io_orientation(affine), orientations.io_orientation(grid.affine)
             if np.isfinite(own).all() and np.isfinite(wanted).all():
                 turn = orientations.ornt_transform(own, wanted)
@@ -204,8 +225,30 @@ class ImageFile:
         )
 
 
-def _space(header: Any) -> tuple[tuple[int, int], str]:
+def _space(image: Any) -> dict[str, Any]:
+    header = image.header
     if not isinstance(header, nibabel.Nifti1Header):
-        return (2, 0), "mm"
+        return {"codes": (2 * _is_oriented(image), 0)}
     unit = nibabel.nifti1.unit_codes.label.get(int(header["xyzt_units"]) % 8, "unknown")
-    return (int(header["sform_code"]), int(header["qform_code"])), "mm" if unit == "unknown" else str(unit)
+    codes = int(header["sform_code"]), int(header["qform_code"])
+    qform = None
+    with suppress(ValueError):
+        qform = header.get_qform() if codes[1] else None
+    return {"codes": codes, "unit": "mm" if unit == "unknown" else str(unit), "qform": qform}
+
+
+def _is_oriented(image: Any) -> bool:
+    """Where a format leaves it open, nibabel guesses without a word."""
+    if isinstance(image, nibabel.MGHImage):
+        with nibabel.openers.ImageOpener(str(image.get_filename())) as file:
+            return any(file.read(30)[28:])
+    if not isinstance(image, nibabel.AnalyzeImage):
+        return True
+    from scipy.io import whosmat
+
+    # Of SPM's two matrices, only this one includes the flip of the first axis.
+    path = str(image.file_map["mat"].filename) if "mat" in image.file_map else ""
+    if not os.path.isfile(path) or not os.path.getsize(path):
+        return False
+    with nibabel.openers.ImageOpener(path) as file:
+        return any(name == "mat" for name, *_ in whosmat(file.fobj))

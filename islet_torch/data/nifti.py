@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from islet_torch.data.images import Array, Grid, Sample
+from islet_torch.data.images import Array, Grid, Sample, without_nan
 from islet_torch.data.loading import FortranTensor, as_batch, default_batch_size, fortran_batch, index_loader
 from islet_torch.data.regridding import read_mask
 from islet_torch.data.samples import open_sample, open_stack
@@ -22,6 +22,8 @@ from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
 MOST_DOWNSAMPLE = 1024
+LONGEST_IN_NIFTI_1 = 2**15 - 1
+BLANK = "blank or all NaN, and used as zeros: "
 
 Path = str | os.PathLike[str]
 
@@ -48,6 +50,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         sample_weight: (samples,), which becomes a fourth item.
         normalize: scale each image to unit norm.
         control_volume: add each image's total (for masks, its cube root) as the last covariate.
+        also: further contrasts on the same grid, each given as ``paths`` is. They become one more mode, the last.
 
     Attributes:
         shape: the shape of one sample.
@@ -62,17 +65,23 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         y: Any = None,
         covariates: Any = None,
         *,
-        mask: Path | None = None,
+        mask: Path | Array | None = None,
         downsample: int = 1,
         grid: Grid | None = None,
         volumes: Sequence[int] | None = None,
         sample_weight: Any = None,
         normalize: bool = False,
         control_volume: bool | str = False,
+        also: Sequence[Sequence[Path] | Path] = (),
     ) -> None:
         if not is_integer(downsample) or not 1 <= downsample <= MOST_DOWNSAMPLE:
             raise ValueError(f"downsample must be a whole number from 1 to {MOST_DOWNSAMPLE}; got {downsample!r}")
         self._images = _samples(paths, volumes, grid)
+        self._contrasts = [self._images, *(_samples(each, volumes, self._images[0].grid) for each in also)]
+        if any(len(each) != len(self) for each in self._contrasts):
+            raise ValueError(
+                f"every contrast needs an image for each sample, but they have {[*map(len, self._contrasts)]}"
+            )
         if y is None and covariates is not None:
             raise ValueError("covariates need y beside them: for unlabelled images, give zeros as y")
         scalars = {"y": y, "covariates": covariates, "sample_weight": sample_weight}
@@ -81,14 +90,24 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
             if values.shape[:1] != (len(self),):
                 raise ValueError(f"there are {len(self)} images, but {name} has shape {tuple(values.shape)}")
         self._scalars, self._downsample, self.grid = given, downsample, self._images[0].grid
-        self._mask: Array | None
-        self._mask, self._notes = (None, []) if mask is None else read_mask(os.fspath(mask), self.grid)
+        self.mask: Array | None
+        self.mask, self._notes = (
+            (mask, []) if isinstance(mask, np.ndarray | None) else read_mask(os.fspath(mask), self.grid)
+        )
+        if self.mask is not None and (
+            self.mask.dtype != bool or self.mask.shape not in (self.grid.shape, self.grid.shape[:3])
+        ):
+            raise ValueError(f"mask must be a file, or booleans of the images' shape {self.grid.shape}")
         for note in self._notes:
             warnings.warn(note, ImageWarning, stacklevel=2)
-        self.shape = (*(ceil(size / downsample) for size in self.grid.shape[:3]), *self.grid.shape[3:])
+        self.shape = (
+            *(ceil(size / downsample) for size in self.grid.shape[:3]),
+            *self.grid.shape[3:],
+            *[1 + len(also)] * bool(also),
+        )
         self._dtype = self._common_dtype(range(len(self)))
-        self._blank: dict[int, bool] = {}
-        self.scaling = Scaling.of(normalize, control_volume, self.glance)
+        self._blank: dict[str, bool] = {}
+        self.scaling = Scaling.of(normalize, control_volume, self.glance, bool(also))
 
     @property
     def sample_weight(self) -> Tensor | None:
@@ -132,7 +151,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         """A coefficient (*shape) or (outputs, *shape) as an image on the files' own grid.
 
         Mask and downsampling are folded in, so its inner product with a file's voxels is the
-        layer's with the sample. Outputs become the last axis.
+        layer's with the sample. Outputs become the last axis, after any contrasts.
         """
         return self.as_image(self.weights_on_grid(coefficient))
 
@@ -148,36 +167,43 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         array = np.moveaxis(array, 0, -1) if array.ndim > len(self.shape) else array
         for axis, size in enumerate(self.grid.shape[:3] if self._downsample > 1 else ()):
             array = array.take(np.arange(size) // self._downsample, axis)
-        return array if self._mask is None else (array.T * self._mask.T).T
+        return array if self.mask is None else (array.T * self.mask.T).T
 
     def as_image(self, values: Array) -> nibabel.Nifti1Image:
-        """Values on the grid as an image in the files' own space and units."""
-        image, (sform, qform) = nibabel.Nifti1Image(values, self.grid.affine), self.grid.codes
+        """Values on the grid as an image in the files' own space and units. It claims no space that they do not."""
+        grid, (sform, qform) = self.grid, self.grid.codes
+        kind: Any = nibabel.Nifti2Image if max(values.shape) > LONGEST_IN_NIFTI_1 else nibabel.Nifti1Image
+        image: nibabel.Nifti1Image = kind(values, grid.affine if sform or qform else None)
         if sform or qform:
-            image.set_sform(self.grid.affine, sform)
-            image.set_qform(self.grid.affine, qform)
-        image.header.set_xyzt_units(self.grid.unit)
+            image.set_qform(grid.affine if grid.qform is None else grid.qform, qform)
+            image.set_sform(grid.affine, sform)
+        else:
+            image.header.set_zooms((*grid.voxel_sizes, *[1] * values.ndim)[: values.ndim])
+        image.header.set_xyzt_units(grid.unit)
         return image
 
     @property
     def _batch_size(self) -> int:
         return default_batch_size(prod(self.shape) * self._dtype.itemsize)
 
-    def _blank_notes(self, indices: Iterable[int]) -> list[str]:
-        names = [self._images[index].path for index in indices if self._blank[index]]
-        return [f"blank or all NaN, and used as zeros: {', '.join(names)}"] * bool(names)
+    def _blank_notes(self, paths: Iterable[str]) -> list[str]:
+        names = [path for path in paths if self._blank[path]]
+        return [BLANK + ", ".join(names)] * bool(names)
 
     def _common_dtype(self, indices: Sequence[int]) -> np.dtype[Any]:
         return (
-            np.dtype(np.float32) if self._downsample > 1 else np.result_type(*{self._images[i].dtype for i in indices})
+            np.dtype(np.float32)
+            if self._downsample > 1
+            else np.result_type(*{each[i].dtype for each in self._contrasts for i in indices})
         )
 
-    def _read(self, index: int) -> Array:
-        values = self._images[index].read()
-        if index not in self._blank:
-            self._blank[index] = not (values.max() or values.min())
-        if self._mask is not None:
-            values = (values.T * self._mask.T).T
+    def _read(self, image: Sample) -> Array:
+        values = image.read()
+        if self.mask is not None:
+            values = (np.where(self.mask.T, values.T, 0) if values.dtype.kind == "f" else values.T * self.mask.T).T
+        values = without_nan(values, image.path)
+        if image.path not in self._blank:
+            self._blank[image.path] = not (values.max() or values.min())
         # The last axis is the slowest in memory, so summing it first leaves the least for the others.
         for axis in reversed(range(min(3, values.ndim) if self._downsample > 1 else 0)):
             moved = np.moveaxis(values, axis, 0)
@@ -190,8 +216,14 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
 
     def _stored(self, indices: Sequence[int], dtype: np.dtype[Any] | None = None) -> Tensor:
         x = fortran_batch(len(indices), self.shape, dtype or self._common_dtype(indices))
-        unseen = [index for index in indices if index not in self._blank]
-        run_all(lambda slot: np.copyto(x[slot], self._read(indices[slot])), range(len(indices)))
+        several = len(self._contrasts) > 1
+        work = [
+            (x[slot, ..., number] if several else x[slot], images[index])
+            for slot, index in enumerate(indices)
+            for number, images in enumerate(self._contrasts)
+        ]
+        unseen = [image.path for _, image in work if image.path not in self._blank]
+        run_all(lambda each: np.copyto(each[0], self._read(each[1])), work)
         for note in self._blank_notes(unseen):
             warnings.warn(note, ImageWarning, stacklevel=2)
         return torch.from_numpy(x)

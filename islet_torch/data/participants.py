@@ -54,6 +54,7 @@ class Participants:
     Attributes:
         ids: for each column in the image pattern, its text for each subject.
         paths: each subject's file. If that is one stack, ``volumes`` has their places in it.
+        also: the same for each further contrast.
         folder: the one below which the pattern was found.
         y: (subjects,) or (subjects, targets); None if the targets were not read.
         covariates: (subjects, encoded covariates), or None.
@@ -74,6 +75,7 @@ class Participants:
     weights: Tensor | None = None
     volumes: list[int] | None = None
     folder: str = ""
+    also: Sequence[list[str]] = ()
 
     def summary(self, most: int = 8) -> list[str]:
         """What the user should know about the table, one line each."""
@@ -110,13 +112,19 @@ def read_participants(
     known: Levels | None = None,
     labelled: bool = True,
     by_person: bool = True,
+    also: Sequence[str] = (),
 ) -> Participants:
     """Read the subjects that have an image and every value. ``known`` is the encoding of an earlier fit.
 
-    With ``by_person``, the groups also keep each person's rows together.
+    With ``by_person``, the groups also keep each person's rows together. ``also`` has the patterns of further
+    contrasts.
     """
     fields, targets = fields_of(images), list(rules.target) if labelled else []
     extras = {role: name for role, name in (("group", rules.group), ("weight", rules.weight)) if name and labelled}
+    if any(bool(fields_of(each)) != bool(fields) for each in also):
+        raise ValueError(
+            "--images and --also-images must all name columns in braces, or all be stacks: change one of them"
+        )
     table = read_table(path, [*fields, *targets, *rules.covariates, *extras.values()], rules.encoding, rules.sheet)
     # A later cohort need not have the columns that served only the fit.
     extras = {role: name for role, name in extras.items() if known is None or table.has(name)}
@@ -134,6 +142,14 @@ def read_participants(
     else:
         folder, stack = find_stack(images, table, folders)
         paths, rows.ids["volume"] = dict.fromkeys(rows.lines, stack), {n: str(i) for i, n in enumerate(rows.lines)}
+    further = []
+    for pattern in also:
+        if fields:
+            ids = {name: dict(rows.ids.get(name) or table.column(name)) for name in fields_of(pattern)}
+            further.append(find_images(pattern, ids, rows.lines, table, folders, "--also-images")[1])
+            rows.keep(further[-1], f"no image for {pattern}")
+        else:
+            further.append(dict.fromkeys(rows.lines, find_stack(pattern, table, folders)[1]))
 
     levels, values = dict(known or {}), {}
     for name in (*targets, *rules.covariates):
@@ -184,6 +200,7 @@ def read_participants(
         weights=None if weights is None else torch.tensor(weights, dtype=torch.float64),
         volumes=None if fields else [int(rows.ids["volume"][line]) for line in rows.lines],
         folder=folder,
+        also=[[each[line] for line in rows.lines] for each in further],
     )
 
 
@@ -222,7 +239,7 @@ def _read_column(
     known = levels[name]
     if known is None:
         return reader.numbers(name, cells)
-    categories = reader.categories(cells, known)
+    categories = reader.categories(cells, known, name)
     for line, category in categories.items():
         if category not in known:
             raise ValueError(
@@ -239,8 +256,8 @@ def _targets(
     name, values = next(iter(columns.items()))
     categories = levels[name]
     if positive:
-        wanted = set(reader.categories(dict(enumerate(positive)), categories or ()).values())
         texts = values if categories else [f"{value:.15g}" for value in values]
+        wanted = set(reader.categories(dict(enumerate(positive)), categories or sorted(set(texts))).values())
         if fitting and (not wanted & set(texts) or set(texts) <= wanted):
             present = ", ".join(sorted(set(texts))[:12])
             raise ValueError(f"--positive {' '.join(positive)} leaves only one class: column {name!r} holds {present}")

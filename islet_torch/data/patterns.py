@@ -4,7 +4,7 @@ import glob
 import os
 import re
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 
 from islet_torch.data.cells import Cells, lines_text
@@ -65,7 +65,12 @@ def _filled(pattern: str, texts: Mapping[str, str]) -> str:
 
 
 def find_images(
-    pattern: str, ids: dict[str, Cells], lines: Sequence[int], table: Table, folders: Sequence[str]
+    pattern: str,
+    ids: dict[str, Cells],
+    lines: Sequence[int],
+    table: Table,
+    folders: Sequence[str],
+    flag: str = "--images",
 ) -> tuple[str, Cells]:
     """The first of the ``folders`` that has any of the images, and those that it has. Lost zeros return to ``ids``."""
     if not lines:
@@ -79,20 +84,36 @@ def find_images(
 
     for folder in folders:
         found = search(folder, ids)
-        # Spreadsheets drop the zeros in front of a number, or keep them only as a format.
-        for name, width in ((name, width) for name in ids for width in range(2, MOST_DIGITS + 1)):
-            padded = {line: text.zfill(width) if text.isdigit() else text for line, text in ids[name].items()}
-            if len(found) == len(lines) or padded == ids[name] or len({*padded.values()}) < len({*ids[name].values()}):
-                continue
-            if (more := search(folder, ids | {name: padded})).keys() > found.keys():
-                table.notes.append(f"the numbers in column {name!r} were given {width} digits, as in the files' names")
-                found, ids[name] = more, padded
+        for other, note in _spellings(ids) if len(found) < len(lines) else ():
+            if len(found) < len(lines) and (more := search(folder, ids | other)).keys() > found.keys():
+                table.notes.append(f"{note}, as in the files' names")
+                found = more
+                ids.update(other)
         if found:
             paths = _single(found, table)
             _note_rivals(next(iter(paths.values())), folder, folders, table)
             return folder, paths
     first = FIELD.sub(lambda match: ids[match[1]][lines[0]].zfill(int(match[2] or 0)), pattern)
-    raise FileNotFoundError(f"no row of {table.path} has an image; the first would be {first}: check --images")
+    raise FileNotFoundError(f"no row of {table.path} has an image; the first would be {first}: check {flag}")
+
+
+def _spellings(ids: Mapping[str, Cells]) -> Iterator[tuple[dict[str, Cells], str]]:
+    """Other ways to write the columns' numbers that keep them distinct, each with what was done.
+
+    Data frames write whole numbers as 1001.0. Spreadsheets drop the zeros in front, or keep them only as a format.
+    """
+
+    def whole(name: str) -> Cells:
+        return {line: re.sub(r"^(\d+)[.,]0+$", r"\1", text) for line, text in ids[name].items()}
+
+    floats = [name for name in ids if whole(name) != ids[name]]
+    for names in [floats, *([name] for name in floats if floats[1:])] if floats else ():
+        yield {name: whole(name) for name in names}, f"the numbers in {', '.join(map(repr, names))} lost their .0"
+    for name, width in ((name, width) for name in ids for width in range(2, MOST_DIGITS + 1)):
+        padded = {line: text.zfill(width) if text.isdigit() else text for line, text in whole(name).items()}
+        if padded != whole(name) and len({*padded.values()}) == len({*whole(name).values()}):
+            others = {each: whole(each) for each in floats}
+            yield others | {name: padded}, f"the numbers in column {name!r} were given {width} digits"
 
 
 def _single(found: dict[int, list[str]], table: Table) -> Cells:

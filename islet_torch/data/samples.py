@@ -12,7 +12,7 @@ import nibabel
 import numpy as np
 
 from islet_torch.data.cells import MISSING
-from islet_torch.data.images import Array, Grid, ImageFile, Sample, check_form, unreadable, without_nan
+from islet_torch.data.images import Array, Grid, ImageFile, Sample, check_form, unreadable
 from islet_torch.data.tables import decoded
 
 TEXT = (".txt", ".csv", ".tsv", ".dat", ".1d", ".netcc", ".asc")
@@ -60,7 +60,7 @@ class ArrayFile:
     def read(self, index: int | None = None) -> Array:
         # The file is mapped anew each time, so that the pages of a large stack do not pile up.
         values = _load(self.path)
-        return without_nan(np.array(values if index is None else values[index], self.dtype), self.path)
+        return np.array(values if index is None else values[index], self.dtype)
 
 
 def _load(path: str) -> Array:

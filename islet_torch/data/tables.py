@@ -13,7 +13,7 @@ from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 
-from islet_torch.data.workbooks import Lines, is_workbook, sheets
+from islet_torch.data.workbooks import Lines, Number, check_cells, is_workbook, sheets
 
 DELIMITERS = "\t,;| "
 BYTE_ORDER_MARKS = (
@@ -135,6 +135,7 @@ def _has_row_names(header: list[str], body: Lines, plausible: bool) -> bool:
 
 
 def _rows(name: str, body: Lines, width: int, delimiter: str, notes: list[str]) -> dict[int, list[str]]:
+    check_cells(name, width, len(body))
     for line, cells in body if delimiter else ():
         if any(cells[width:]):
             raise ValueError(
@@ -165,6 +166,8 @@ def decoded(name: str, content: bytes, encoding: str | None, notes: list[str]) -
 
 
 def _clean(cell: str) -> str:
+    if isinstance(cell, Number):
+        return cell
     cell = re.sub("[\ufeff\u200b\x1a\x00]", "", unicodedata.normalize("NFC", cell)).strip()
     # Spreadsheets keep leading zeros by writing ="007".
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell

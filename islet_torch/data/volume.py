@@ -14,19 +14,32 @@ from islet_torch.sketching.threads import run_all
 Measure = Literal["cube root", "total"]
 # This many images decide whether a data set consists of masks.
 GLANCE = 8
+# The machine: a few times the rounding error of float32, as a share of an image's largest value.
+RESIDUE = 1e-6
 # Large masks are handled in stretches of this many values, most of which are zero.
 STRETCH, LARGE = 1024, 2**16
 
 
-def measure_for(images: Tensor) -> Measure:
+def without_residue(x: Tensor, contrasts: bool = False) -> Tensor:
+    """Images (samples, *shape) with zero for what interpolation has left of it."""
+    if not x.is_floating_point():
+        return x
+    sizes = x.abs()
+    return torch.where(sizes > RESIDUE * sizes.amax(list(range(1, x.ndim - contrasts)), keepdim=True), x, 0)
+
+
+def measure_for(images: Tensor, contrasts: bool = False) -> Measure:
     """Masks are never negative and mostly zero. Outcomes follow their diameter more closely than their volume."""
-    values = images.cpu().float()
+    values = without_residue((images[..., 0] if contrasts else images).cpu().float())
     return "cube root" if (values >= 0).all() and (values == 0).float().mean() > 0.5 else "total"
 
 
-def volumes(x: Tensor, measure: Measure) -> Tensor:
-    """The total of each image in ``x`` (samples, *shape), or its cube root: (samples,) in float64."""
-    rows = in_memory_order(x.cpu())[0].flatten(1)
+def volumes(x: Tensor, measure: Measure, contrasts: bool = False) -> Tensor:
+    """The total of each image in ``x`` (samples, *shape), or its cube root: (samples,) in float64.
+
+    Of several ``contrasts`` along the last axis, the first is measured.
+    """
+    rows = in_memory_order((x[..., 0] if contrasts else x).cpu())[0].flatten(1)
     if rows.is_floating_point():
         rows = rows.float() if rows.element_size() < 4 else rows
         totals = rows.sum(1).double()
@@ -73,13 +86,17 @@ def _unit_norm(x: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Scaling:
-    """Whether each image is scaled to unit norm, and which measure of it, taken before that, joins the covariates."""
+    """Whether each image is scaled to unit norm, and which measure of it, taken before that, joins the covariates.
+
+    With ``contrasts``, a sample's last axis holds several images.
+    """
 
     normalize: bool = False
     measure: Measure | None = None
+    contrasts: bool = False
 
     @classmethod
-    def of(cls, normalize: Any, control_volume: Any, glance: Any) -> "Scaling":
+    def of(cls, normalize: Any, control_volume: Any, glance: Any, contrasts: bool = False) -> "Scaling":
         """From a user's arguments. ``glance`` gives the first images, if they are needed."""
         if normalize not in (False, True) or control_volume not in (False, True, "cube root", "total"):
             raise ValueError(
@@ -87,8 +104,8 @@ class Scaling:
                 f"got {normalize!r} and {control_volume!r}"
             )
         if isinstance(control_volume, str) or not control_volume:
-            return cls(bool(normalize), control_volume or None)  # type: ignore[arg-type]
-        return cls(bool(normalize), measure_for(glance()))
+            return cls(bool(normalize), control_volume or None, contrasts)  # type: ignore[arg-type]
+        return cls(bool(normalize), measure_for(glance(), contrasts), contrasts)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -99,5 +116,7 @@ class Scaling:
         """``x`` (samples, *shape) and ``covariates`` (samples, covariates) as a model takes them."""
         if self.measure is not None:
             before = [] if covariates is None else [covariates.reshape(len(x), -1).double()]
-            covariates = torch.cat([*before, volumes(x, self.measure)[:, None].to(x.device)], dim=1)
+            covariates = torch.cat([*before, volumes(x, self.measure, self.contrasts)[:, None].to(x.device)], dim=1)
+        if self.normalize and self.contrasts:
+            return torch.stack([_unit_norm(each) for each in x.unbind(-1)], dim=-1), covariates
         return _unit_norm(x) if self.normalize else x, covariates

@@ -22,6 +22,21 @@ from islet_torch.passes.batches import as_tensor
 from islet_torch.study.design import MOST_CLASSES
 
 
+class _Mapped(np.memmap):
+    """A whole .npy file that travels to other processes by its path."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        whole = self.filename is not None and _mapped(self.filename).shape == self.shape
+        return (_mapped, (self.filename,)) if whole else np.asarray(self).__reduce_ex__(protocol)
+
+
+def _mapped(path: Any) -> Any:
+    return np.load(path, mmap_mode="r").view(_Mapped)
+
+
 class ArrayDataModule(BaseDataModule):
     """Arrays from one .npz file, or from .npy files, which are memory-mapped."""
 
@@ -64,6 +79,10 @@ class ArrayDataModule(BaseDataModule):
         self._asked = {"normalize": normalize, "control_volume": control_volume}
         self._split = Split(validation_fraction, test_fraction, seed)
         self._loaded: dict[str, Array] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Another process reads the files itself."""
+        return vars(self) | {"_loaded": {}}
 
     @property
     def form(self) -> Form:
@@ -108,7 +127,7 @@ class ArrayDataModule(BaseDataModule):
                 )
             if self._path and name not in content:
                 raise ValueError(f"{file} has no array {name!r}: its arrays are {', '.join(content)}")
-            self._loaded[name] = content[name] if self._path else content
+            self._loaded[name] = content[name] if self._path else content.view(_Mapped)
         return self._loaded[name]
 
     def _arrays(self, part: str) -> dict[str, Array]:
@@ -144,11 +163,10 @@ class ArrayDataModule(BaseDataModule):
         return index_loader(partial(_rows, arrays, self._scaling(x)), indices, size, **options)
 
     def _settings(self) -> dict[str, Any]:
-        names = {role: name if self._path else os.path.abspath(name) for role, name in self._names.items()}
         arrays, labels = self._arrays("train"), self._labels()
         arguments = {
-            "path": self._path and os.path.abspath(self._path),
-            **names,
+            "path": self._path,
+            **self._names,
             **self._scaling(arrays["x"]).arguments,
         }
         classes = {"labels": labels, "classes": list(map(str, labels))} if labels else {}

@@ -38,7 +38,7 @@ class ISLETRegressor(ISLETModule):
         self._build(out_features, family=family)
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        if self._family == "gaussian":
+        if self.family == "gaussian":
             return (outputs - targets).square().mean(1)
         return super()._losses(outputs, targets) / outputs.shape[1]
 

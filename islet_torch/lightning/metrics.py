@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from islet_torch.passes.alarms import Alarms
+from islet_torch.passes.devices import on_the_cpu
 from islet_torch.passes.sources import unpadded_length
 from islet_torch.passes.team import Team
 from islet_torch.solvers.families import expected, has_classes
@@ -40,6 +41,7 @@ class Epoch:
         self._parts.append(Scored(*(each[own].detach().clone() for each in scored)))
         self.seen[index] += len(scored.outputs)
 
+    @on_the_cpu()
     def scores(self, family: str, team: Team) -> dict[str, float]:
         def own() -> list[Tensor]:
             self.alarms.raise_any()

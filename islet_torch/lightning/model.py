@@ -137,7 +137,7 @@ class HeadModule(LightningModule):
         self._inputs: tuple[Any, Tensor, Tensor] | None = None
 
     @property
-    def _family(self) -> str:
+    def family(self) -> str:
         return str(self._options.get("family", "gaussian"))
 
     @property
@@ -153,7 +153,7 @@ class HeadModule(LightningModule):
 
     def _losses(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Each sample's loss (samples,), from ``outputs`` and ``targets`` (samples, outputs)."""
-        return GENERALISED[self._family].loss(outputs, targets)
+        return GENERALISED[self.family].loss(outputs, targets)
 
     def forward(self, x: Any, covariates: Tensor | None = None) -> Tensor:
         """The responses, or a classifier's logits, or the logarithms of counts."""

@@ -135,7 +135,7 @@ class ISLETModule(HeadModule):
         """The responses, counts or probabilities; NaN for a sample that is not finite. The batch needs no labels."""
         raw = unpack(batch, self.hparams["keys"], labelled=False, backbone=self.backbone is not None)
         output = self(raw.x, raw.covariates)
-        return expected(torch.where(output.isfinite(), output, torch.nan), self._family)
+        return expected(torch.where(output.isfinite(), output, torch.nan), self.family)
 
     def on_predict_start(self) -> None:
         if not self._is_fitted():
@@ -166,10 +166,10 @@ class ISLETModule(HeadModule):
         features, columns = self._features(raw.x), self._columns
         dtype, numbers = torch.promote_types(self.layer.core.dtype, torch.float32), [(epoch.seen[index], number)]
         covariates, y, weights = (
-            moved(each, features.device, dtype) for each in shaped(raw, len(features), columns, self._family, number)
+            moved(each, features.device, dtype) for each in shaped(raw, len(features), columns, self.family, number)
         )
         outputs = self._head(features, covariates).reshape(len(features), columns.outputs).to(dtype)
-        targets = checked(covariates, y, weights, self._family, columns.outputs, epoch.alarms, numbers)
+        targets = checked(covariates, y, weights, self.family, columns.outputs, epoch.alarms, numbers)
         epoch.alarms.require(
             outputs.isfinite().all(),
             not_finite("x", raw.x if isinstance(raw.x, Tensor) else features, numbers[0][0], numbers),
@@ -184,7 +184,7 @@ class ISLETModule(HeadModule):
         return (losses * weights).mean()
 
     def _scores(self, epoch: Epoch) -> dict[str, float]:
-        return epoch.scores(self._family, Team(self.device, self.trainer.world_size > 1))
+        return epoch.scores(self.family, Team(self.device, self.trainer.world_size > 1))
 
     def _log_metrics(self, stage: str) -> None:
         scores = self._scores(self._epochs.pop(stage, Epoch()))

@@ -40,10 +40,10 @@ def run_passes(
     room = [factor.shape[1] for factor in layer.factors]
     options = options | {"distributed": trainer.world_size > 1, "progress": trainer.progress_bar_callback is not None}
     try:
-        report = fitted.fit(source, **options | {"resume": first})
+        report = fitted.fit(source, **dict[str, Any](options, resume=first))
         if keep_shapes and any(chosen > most for chosen, most in zip(report.rank, room, strict=True)):
             rank_zero_warn(f"the rank {report.rank} is fitted again within {room}, for DDP: set max_rank instead")
-            report = fitted.fit(source, **options | {"max_rank": room, "resume": second})
+            report = fitted.fit(source, **dict[str, Any](options, max_rank=room, resume=second))
     except ValueError as error:
         if not limit:
             raise

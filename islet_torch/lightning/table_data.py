@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from torch.utils.data import DataLoader
 from islet_torch.data.images import Grid
 from islet_torch.data.nifti import NiftiDataset
 from islet_torch.data.participants import Participants, TableRules, read_participants
+from islet_torch.data.regridding import packed, read_mask, unpacked
 from islet_torch.data.splits import strata_of
 from islet_torch.data.volume import GLANCE
 from islet_torch.lightning.data_module import SCALING, BaseDataModule, Form, Split, digest, followed
@@ -21,6 +23,11 @@ from islet_torch.lightning.data_module import SCALING, BaseDataModule, Form, Spl
 Value = str | int | float
 # What a fitted model decides for later tables, each with the value that means "not given".
 FOLLOWED: dict[str, Any] = {"target": [], "positive": [], "covariates": [], "downsample": 1, **SCALING}
+
+
+def _text(value: Value | None) -> str | None:
+    """A config's reader takes a name such as 1e3 for a number, and refuses it unless numbers are allowed."""
+    return None if value is None else str(value)
 
 
 def _texts(values: Value | Sequence[Value] | None) -> list[str]:
@@ -32,19 +39,21 @@ class TableDataModule(BaseDataModule):
 
     # Set by the command line if the image pattern comes from a checkpoint, and the table does not.
     inherited = False
+    _inherited_also = False
+    _also: Sequence[str] = ()
 
     def __init__(
         self,
         table: str,
         images: str,
-        target: list[str] | str | None = None,
+        target: list[Value] | Value | None = None,
         *,
         positive: list[Value] | Value | None = None,
-        covariates: list[str] | str | None = None,
-        group: str | None = None,
+        covariates: list[Value] | Value | None = None,
+        group: Value | None = None,
         mask: str | None = None,
         downsample: int = 1,
-        categorical: list[str] | str | None = None,
+        categorical: list[Value] | Value | None = None,
         missing: list[Value] | Value | None = None,
         replace: dict[Any, Value] | None = None,
         duplicates: Literal["error", "first", "drop"] = "error",
@@ -55,10 +64,11 @@ class TableDataModule(BaseDataModule):
         seed: int = 0,
         batch_size: int | None = None,
         num_workers: int = 0,
-        sheet: str | None = None,
-        weight: str | None = None,
+        sheet: Value | None = None,
+        weight: Value | None = None,
         normalize: bool = False,
         control_volume: bool | Literal["cube root", "total"] = False,
+        also_images: list[str] | str | None = None,
     ) -> None:
         """Name the table, the images and the columns.
 
@@ -87,25 +97,30 @@ class TableDataModule(BaseDataModule):
             weight: a column of sample weights.
             normalize: scale each image to unit norm.
             control_volume: add each image's total (for masks, its cube root) as the last covariate.
+            also_images: the patterns of further contrasts on the same grid. They become one more mode, the last.
         """
         super().__init__(batch_size, num_workers)
         self._files = {"table": os.fspath(table), "images": os.fspath(images)}
-        self._voxels: dict[str, Any] = {"mask": mask and os.path.abspath(mask), "downsample": downsample}
+        self._also = [
+            os.fspath(each)
+            for each in ([also_images] if isinstance(also_images, str | os.PathLike) else also_images or ())
+        ]
+        self._voxels: dict[str, Any] = {"mask": mask and os.fspath(mask), "downsample": downsample}
         self._voxels |= {"normalize": normalize, "control_volume": control_volume}
         swaps = {str(old): str(new) for old, new in (replace or {}).items()}
         self._rules = TableRules(
             _texts(target),
             _texts(positive),
             _texts(covariates),
-            group,
+            _text(group),
             _texts(categorical),
             _texts(missing),
             swaps,
             duplicates,
             decimal,
             encoding,
-            sheet,
-            weight,
+            _text(sheet),
+            _text(weight),
         )
         self._split = Split(validation_fraction, test_fraction, seed)
         self._loaded: dict[tuple[bool, str], tuple[Participants, NiftiDataset]] = {}
@@ -148,7 +163,16 @@ class TableDataModule(BaseDataModule):
         settings, levels, grid = followed(asdict(self._rules) | self._voxels, known, FOLLOWED), None, None
         if known:
             source, levels = "the images that the model was fitted on", known["levels"]
-            grid = Grid(tuple(known["shape"]), np.array(known["affine"]), source, spatial=known.get("spatial", True))
+            codes = (2 * known.get("oriented", True), 0)
+            grid = Grid(
+                tuple(known["shape"]), np.array(known["affine"]), source, codes, spatial=known.get("spatial", True)
+            )
+            fitted = known["arguments"].get("also_images") or []
+            self._also, self._inherited_also = self._also or fitted, bool(fitted) and self._also in ([], fitted)
+            if len(self._also) != len(fitted):
+                raise ValueError(
+                    f"the model was fitted on {1 + len(fitted)} contrasts: give {len(fitted)} with --also-images"
+                )
             settings["mask"] = settings["mask"] or known["arguments"]["mask"]
         self._voxels = {name: settings.pop(name) for name in self._voxels}
         self._rules = TableRules(**settings)
@@ -157,7 +181,7 @@ class TableDataModule(BaseDataModule):
         # A model that knows no "content" was split by the given groups alone, and its test must stay the same.
         by_person = known is None or "content" in known
         subjects = read_participants(
-            self._files["table"], self._files["images"], self._rules, levels, labelled, by_person
+            self._files["table"], self._files["images"], self._rules, levels, labelled, by_person, self._also
         )
         if known:
             self._check_cohort(subjects, known)
@@ -169,15 +193,36 @@ class TableDataModule(BaseDataModule):
             grid=grid,
             volumes=subjects.volumes,
             sample_weight=subjects.weights,
-            **self._voxels,
+            also=[each if subjects.volumes is None else each[0] for each in subjects.also],
+            **self._voxels | {"mask": self._mask(known, grid)},
         )
         images.groups = subjects.groups
         return subjects, images
 
+    def _mask(self, known: dict[str, Any] | None, grid: Grid | None) -> Any:
+        """A model brings its own mask, unless another file is named. A mask is known by its content."""
+        path = self._voxels["mask"]
+        if not known or grid is None or not path:
+            return path
+        fitted, same_path = known.get("mask"), path == known["arguments"]["mask"]
+        if not fitted and not same_path and not known["arguments"]["mask"]:
+            rank_zero_warn(f"the model was fitted without a mask, so the mask {path} changes what it predicts")
+        if not fitted:
+            return path
+        if not same_path and packed(read_mask(path, grid)[0]) != fitted:
+            rank_zero_warn(f"the mask {path} differs from the one that the model was fitted with: leave --mask out")
+        with suppress(ValueError, OSError):
+            if same_path and packed(read_mask(path, grid)[0]) != fitted:
+                rank_zero_warn(
+                    f"{path} is no longer the mask that the model was fitted with, so the model's own is used"
+                )
+        return unpacked(fitted) if same_path else path
+
     def _check_cohort(self, subjects: Participants, known: dict[str, Any]) -> None:
         """Another cohort often has the same ids, and the saved pattern would then find the training images."""
         table, files = self._files["table"], set(known.get("files", ()))
-        if os.path.realpath(table) == os.path.realpath(known.get("table", known["arguments"]["table"])):
+        place = known.get("table_digest") or digest(os.path.realpath(known.get("table", known["arguments"]["table"])))
+        if digest(os.path.realpath(table)) == place:
             return
         seen = sum(_stamp(path) in files for path in subjects.paths)
         seen = seen if files else len(subjects.paths) * (known["samples"] == _identity(subjects)["samples"])
@@ -188,6 +233,13 @@ class TableDataModule(BaseDataModule):
                 f"the checkpoint's pattern {self._files['images']} leads from {table} to images that the model was "
                 f"fitted on, such as {os.path.abspath(subjects.paths[0])}: name this table's own with --images"
             )
+        for pattern, paths in zip(self._also, subjects.also, strict=True):
+            if self._inherited_also and sum(_stamp(path) in files for path in paths) > seen:
+                raise ValueError(
+                    f"the checkpoint's pattern {pattern} leads from {table} to images that the model was fitted on: "
+                    "name "
+                    "this table's own with --also-images"
+                )
         if seen and files:
             rank_zero_warn(f"{seen} of the {len(subjects.paths)} images of {table} were among those of the fit")
 
@@ -203,12 +255,14 @@ class TableDataModule(BaseDataModule):
         return self._describe(*self._load())
 
     def _describe(self, subjects: Participants, images: NiftiDataset) -> dict[str, Any]:
-        voxels = self._voxels | images.scaling.arguments
+        voxels = self._voxels | images.scaling.arguments | ({"also_images": list(self._also)} if self._also else {})
         return {
             "arguments": self._files | asdict(self._rules) | voxels | asdict(self._split),
             **_identity(subjects),
-            "table": os.path.realpath(self._files["table"]),
-            "files": sorted({_stamp(path) for path in subjects.paths}),
+            "table_digest": digest(os.path.realpath(self._files["table"])),
+            "mask": None if images.mask is None else packed(images.mask),
+            "oriented": images.grid.oriented,
+            "files": sorted({_stamp(path) for paths in (subjects.paths, *subjects.also) for path in paths}),
             "levels": subjects.levels,
             "classes": subjects.classes,
             "shape": list(images.grid.shape),

@@ -136,7 +136,7 @@ def fit_head(
 
 
 def _device(backbone: nn.Module) -> torch.device:
-    return next((each.device for each in chain(backbone.parameters(), backbone.buffers())), torch.device("cpu"))
+    return next((each.device for each in chain(backbone.parameters(), backbone.buffers())), torch.get_default_device())
 
 
 def _source(data: Any, y: Any, weights: Any, groups: Any, keys: Keys | None) -> Source:

@@ -36,6 +36,7 @@ class Inputs:
     keys: Keys | None
     file: ProgressFile | None
     store: Store
+    default_device: torch.device
 
     def job(self, model: Model, options: Options, device: torch.device, backend: str, progress: bool) -> Job[list[Fit]]:
         loader, split = self.arrays[0] is None, self.probe_data is not None
@@ -77,7 +78,7 @@ class Inputs:
         if self.backbone is None:
             return source
         check_backbone(self.backbone)
-        return Features(source, partial(Extractor(may_pool=False), self.backbone), store)
+        return Features(source, partial(Extractor(may_pool=False), self.backbone), store, self.default_device)
 
 
 def source_of(data: Any, arrays: Sequence[Any], keys: Keys | None, backbone: bool) -> Source:

@@ -20,6 +20,7 @@ from islet_torch.nn.state import FORMAT_VERSION, Unsized, write
 from islet_torch.nn.tucker_map import TuckerMap
 from islet_torch.passes.batches import Keys, moved
 from islet_torch.passes.cache import Setting, Store
+from islet_torch.passes.devices import on_the_cpu
 from islet_torch.passes.session import Job, run
 from islet_torch.passes.team import Team
 from islet_torch.sketching.model import Model
@@ -124,6 +125,7 @@ class ISLETLayer(TuckerMap):
         """
         file = resume if resume is None or isinstance(resume, ProgressFile) else ProgressFile(resume)
         team, stores = Team(self.core.device, distributed, process_group), ExitStack()
+        default = torch.get_default_device()
 
         def make_job() -> Job[list[Fit]]:
             self._check_writable()
@@ -146,12 +148,14 @@ class ISLETLayer(TuckerMap):
             start = init.coefficient() if isinstance(init, ISLETLayer) else init
             start = None if start is None else checked_start(start, self.shape, self.out_features)
             store = stores.enter_context(closing(Store(cache, options.memory_limit)))
-            inputs = Inputs(x, (y, covariates, sample_weight, groups), start, probe_data, backbone, keys, file, store)
+            inputs = Inputs(
+                x, (y, covariates, sample_weight, groups), start, probe_data, backbone, keys, file, store, default
+            )
             return inputs.job(self.describe(), options, self.core.device, backend, progress)
 
-        with stores:
+        with stores, on_the_cpu():
             (fit,) = run(team, make_job)
-        self.adopt(fit)
+            self.adopt(fit)
         if file is not None and not file.lasting:
             file.remove()
         if fit.report.answer == "none":

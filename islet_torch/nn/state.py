@@ -32,9 +32,6 @@ class _OpenShape(UserList[int]):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sized) and len(other) == len(self)
 
-    def __hash__(self) -> int:
-        return len(self)
-
 
 def resize(target: Tensor, shape: torch.Size) -> Tensor:
     """Give a tensor another shape in place, so that optimisers keep their reference to it."""

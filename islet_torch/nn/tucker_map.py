@@ -1,7 +1,6 @@
 """A linear map whose coefficient is a Tucker tensor."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from math import prod
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ from islet_torch.fitting.options import START_RANK
 from islet_torch.nn.interop import write_tensorly
 from islet_torch.nn.state import FORMAT_VERSION, Unsized, check_version, resize
 from islet_torch.passes.batches import as_tensor, moved
-from islet_torch.passes.precision import exact_arithmetic, is_lowered
+from islet_torch.passes.precision import is_lowered
 from islet_torch.sketching.layout import permute_modes
 from islet_torch.tucker.algebra import expand, project
 from islet_torch.tucker.rank import Rank, checked_rank, feasible_rank, is_integer
@@ -103,32 +102,37 @@ class TuckerMap(nn.Module):
         For a classifier these are logits. Any number of batch axes is allowed, including none.
         """
         if torch.compiler.is_compiling():
-            return self._map(x, covariates)
+            return self._map(x, covariates, self.core.dtype)
         x, covariates = self._input(x, "x"), None if covariates is None else self._input(covariates, "covariates")
-        # Products that round their inputs to fewer bits lose the signal under any offset.
-        with exact_arithmetic(x.device, autocast=True) if is_lowered(x.device) else nullcontext():
-            return self._map(x, covariates)
+        # Products that round their inputs to fewer bits lose the signal under any offset. The switches for that belong
+        # to all threads, and float64 is out of their reach.
+        if self.core.dtype == torch.float32 and is_lowered(x.device) and not torch.is_autocast_enabled(x.device.type):
+            return self._map(x, covariates, torch.float64).float()
+        return self._map(x, covariates, self.core.dtype)
 
     def _input(self, value: Any, name: str) -> Tensor:
         if isinstance(value, Tensor) and not isinstance(value, torch.masked.MaskedTensor):
             return value
         return moved(as_tensor(value, name), self.core.device, self.core.dtype)
 
-    def _map(self, x: Tensor, covariates: Tensor | None) -> Tensor:
+    def _map(self, x: Tensor, covariates: Tensor | None, dtype: torch.dtype) -> Tensor:
         order = len(self.shape)
         if tuple(x.shape[-order:]) != self.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but the layer expects (batch, *{self.shape})")
         batch = x.shape[:-order]
-        body = _body(x.reshape(-1, *self.shape).to(self.core.dtype), self._factors())
-        weight = self.core.reshape(self.out_features or 1, -1)
-        output = nn.functional.linear(body.flatten(1), weight, self.bias).reshape(*batch, weight.shape[0])
+        body = _body(x.reshape(-1, *self.shape).to(dtype), [factor.to(dtype) for factor in self._factors()])
+        weight, bias = (
+            self.core.reshape(self.out_features or 1, -1).to(dtype),
+            None if self.bias is None else self.bias.to(dtype),
+        )
+        output = nn.functional.linear(body.flatten(1), weight, bias).reshape(*batch, weight.shape[0])
         if self.covariate_weight is not None:
             if self.n_covariates == 1 and covariates is not None and covariates.ndim == len(batch):
                 covariates = covariates.unsqueeze(-1)
             if covariates is None or covariates.shape != (*batch, self.n_covariates):
                 found = "none were given" if covariates is None else f"they have shape {tuple(covariates.shape)}"
                 raise ValueError(f"the layer needs covariates of shape {(*batch, self.n_covariates)}, but {found}")
-            weight = self.covariate_weight.reshape(-1, self.n_covariates)
+            weight = self.covariate_weight.reshape(-1, self.n_covariates).to(dtype)
             output = output + nn.functional.linear(covariates.to(weight.dtype), weight)
         elif covariates is not None and covariates.numel():
             raise ValueError("covariates were given, but the layer has n_covariates=0: build it with their number")

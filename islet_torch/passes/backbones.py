@@ -62,7 +62,8 @@ class Extractor:
 
     def __call__(self, backbone: nn.Module, *arguments: Any, **named: Any) -> Tensor:
         if len(arguments) == 1 and isinstance(arguments[0], Mapping):
-            arguments, named = (), {**arguments[0], **named}
+            named = {**arguments[0], **named}
+            arguments = ()
         names, takes_any = _parameters(backbone)
         named = {name: each for name, each in named.items() if name not in LABELS}
         mask = named.get(MASK, dict(zip(names, arguments, strict=False)).get(MASK))

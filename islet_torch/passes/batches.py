@@ -102,7 +102,7 @@ def unpack(
         items = [_look_up(batch, key) if key is not None and i in wanted else None for i, key in enumerate(keys)]
     else:
         items = [item if i in wanted else None for i, item in enumerate(_in_order(batch, labelled, backbone))]
-    x, y, covariates, weights, groups = [*items, *[None] * (len(NAMES) - len(items))]
+    x, y, covariates, weights, groups = items + [None] * (len(NAMES) - len(items))
     groups = batch.groups if labelled and isinstance(batch, Grouped) else groups
     if x is None or (labelled and y is None):
         raise TypeError(f"{place} has None for x or y")
@@ -161,7 +161,7 @@ def _in_order(batch: Any, labelled: bool, backbone: bool) -> Sequence[Any]:
 
 def _look_up(batch: Any, key: Key | Sequence[Key]) -> Any:
     for step in [key] if isinstance(key, Key) else key:
-        named = batch._asdict() if hasattr(batch, "_asdict") and isinstance(step, str) else batch
+        named: Any = batch._asdict() if hasattr(batch, "_asdict") and isinstance(step, str) else batch
         if (isinstance(named, tuple | list) and isinstance(step, int) and -len(named) <= step < len(named)) or (
             isinstance(named, Mapping) and step in named
         ):

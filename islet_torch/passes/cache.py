@@ -63,7 +63,7 @@ class Store:
             os.makedirs(self._folder, exist_ok=True)
             self._file = tempfile.TemporaryFile(dir=self._folder, prefix="islet-")  # noqa: SIM115
         # The values go in the order in which they lie in memory.
-        order = sorted(range(values.ndim), key=lambda axis: -values.stride(axis))
+        order = sorted(range(values.ndim), key=values.stride().__getitem__, reverse=True)
         file, flat = self._file, values.permute(order).contiguous()
         shape, dtype = flat.shape, flat.dtype
         try:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from islet_torch.passes.backbones import MASK
 from islet_torch.passes.batches import Raw, as_tensor, sample_count
 from islet_torch.passes.cache import Handle, Store
+from islet_torch.passes.devices import by_default
 from islet_torch.passes.fingerprints import PRIME, checksums, fingerprints
 from islet_torch.passes.sources import Source
 
@@ -17,12 +18,18 @@ Extract = Callable[[Any], Tensor]
 
 
 class Features(Source):
-    """The first whole pass over a ``source`` is kept in the ``store`` if it has room, and later passes replay it."""
+    """The first whole pass over a ``source`` is kept in the ``store`` if it has room, and later passes replay it.
 
-    def __init__(self, source: Source, extract: Extract, store: Store | None) -> None:
+    The backbone runs under the program's own ``default`` device.
+    """
+
+    def __init__(
+        self, source: Source, extract: Extract, store: Store | None, default: torch.device | None = None
+    ) -> None:
         vars(self).update(vars(source), name="the backbone's output", lasting=False)
         self._source, self._extract, self._store = source, extract, store
         self._kept: list[tuple[Handle, Raw]] | None = None
+        self._default = default or torch.get_default_device()
 
     def __iter__(self) -> Iterator[Raw]:
         if self._kept is not None:
@@ -31,7 +38,8 @@ class Features(Source):
         kept: list[tuple[Handle, Raw]] = []
         for raw in self._source:
             if sample_count(raw.x):
-                features = as_tensor(self._extract(raw.x), self.name)
+                with by_default(self._default):
+                    features = as_tensor(self._extract(raw.x), self.name)
                 raw = raw._replace(x=features, identity=_identity(raw.x))
                 if self._store is not None and (read := self._store.put(features)):
                     kept.append((read, Raw(None, *(each if each is None else each.clone() for each in raw[1:]))))

@@ -46,6 +46,11 @@ def repeat_warnings(keys: Sequence[Tensor]) -> list[str]:
         if within
         else "The processes read the same samples: give each process its own shard, or pass distributed=False"
     )
+    if len(keys) > 1 and int(counts.sum()) < len(keys) * len(distinct):
+        cause += (
+            ". A loader that pads the last batches with earlier samples, so that all processes get as many, does this "
+            "too: turn that off for the fit (in Accelerate, even_batches=False)"
+        )
     return [
         f"{repeated / images:.0%} of the samples are repeated within one pass. Each repeat counts as new evidence, "
         f"so noise may pass for signal. {cause}"

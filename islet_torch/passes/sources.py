@@ -87,7 +87,7 @@ class Source:
         self.count = None if batches is not None else self.limit if self.limit is not None else _dataset_length(data)
 
     def __iter__(self) -> Iterator[Raw]:
-        batches = enumerate(islice(self._data, self._batches))
+        batches: Iterable[tuple[int, Any]] = enumerate(islice(self._data, self._batches))
         if self._items is not None and self._keys is None:
             batches = ((number, _leading(batch, self._items)) for number, batch in batches)
         return (unpack(batch, self._keys, True, f"batch {number}", self._backbone) for number, batch in batches)

@@ -1,15 +1,21 @@
-"""Everything that is told of one study."""
+"""Everything that is told of one study, or of one test on a new cohort."""
 
+import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import torch
 
+from islet_torch.data import persons
 from islet_torch.data.images import Array
-from islet_torch.data.nifti import NiftiDataset
+from islet_torch.data.nifti import BLANK, NiftiDataset
 from islet_torch.data.participants import Participants
+from islet_torch.data.tables import plain_name
+from islet_torch.report.clusters import COLUMNS, Atlas, clusters
+from islet_torch.study.comparison import Comparison
 from islet_torch.study.design import Design
 from islet_torch.study.result import CrossValidation
 
@@ -18,21 +24,21 @@ MOST_PICTURED = 12
 
 
 @dataclass(frozen=True)
-class Account:
-    """``anatomy`` is the user's background, on the images' grid."""
+class Scoring:
+    """``group`` is the column that the user named for the groups, if any."""
 
-    result: CrossValidation
+    result: Comparison
     subjects: Participants
     images: NiftiDataset
     targets: Sequence[str]
-    anatomy: Array | None
+    group: str | None
     notes: Sequence[str]
     command: str
 
     @property
     def design(self) -> Design:
-        assert self.result.design is not None
-        return self.result.design
+        design: Design = self.result.design
+        return design
 
     @property
     def outputs(self) -> list[str]:
@@ -42,9 +48,53 @@ class Account:
             return list(self.targets)
         return [f"{target} = {name}" for name in classes[len(classes) == 2 :]]
 
+    @property
+    def shared_notes(self) -> list[str]:
+        """The notes as a page that is passed on may have them: with no subject's file or id, and no folder of ours."""
+        subjects = self.subjects
+        paths = {
+            each for own in (subjects.paths, *subjects.also) for path in own for each in (path, os.path.abspath(path))
+        }
+        ids = {text for column in subjects.ids.values() for text in column}
+        ids |= {row.rpartition(" (line")[0] for rows in subjects.dropped.values() for row in rows}
+        # A bare number in a note is a line or a count, and one in quotes may be an id.
+        words = [
+            re.escape(text) if re.search(r"[^\d.]", text) else f"(?<='){re.escape(text)}(?=')"
+            for text in ids
+            if len(text) > 2
+        ]
+        private = [rf"\S*{re.escape(path)}" for path in sorted(paths, key=len, reverse=True)] + words
+        pattern, notes = re.compile(rf"(?<!\w)(?:{'|'.join(private)})(?!\w)"), []
+        for note in self.notes:
+            if note.startswith(BLANK):
+                note = "some images are blank or all NaN, and were used as zeros; metrics.json names them"
+            note = pattern.sub("[a subject's]", note)
+            notes.append(note if (here := os.path.join(os.getcwd(), "")) in self.command else note.replace(here, ""))
+        return list(dict.fromkeys(notes))
+
+    @property
+    def shared_groups(self) -> dict[str, dict[str, float]]:
+        """Each group's scores. Only groups that are known to be no persons are shown."""
+        name, fields = plain_name(self.group or ""), set(map(plain_name, self.subjects.ids))
+        personal = not name or persons.PERSON.fullmatch(name) or (name in fields and not persons.PLACE.fullmatch(name))
+        return {} if personal else self.result.by_group
+
+
+@dataclass(frozen=True)
+class Account(Scoring):
+    """A study. ``anatomy`` is the user's background, on the images' grid, and ``contrasts`` the images' patterns."""
+
+    result: CrossValidation
+    anatomy: Array | None
+    atlas: Atlas | None
+    contrasts: Sequence[str]
+
     @cached_property
     def maps(self) -> dict[str, Array]:
-        """Those of ``MAPS`` that there are, on the files' own grid. Several outputs are the last axis."""
+        """Those of ``MAPS`` that there are, on the files' own grid.
+
+        Several contrasts, and then outputs, are the last axes.
+        """
         images, coefficient, maps = self.images, self.result.layer.coefficient(), self.result.maps
         others = () if maps is None else (maps.pattern, maps.z, maps.thresholded)
         arrays = [
@@ -53,16 +103,44 @@ class Account:
         ]
         return dict(zip(MAPS, arrays, strict=False))
 
-    def map_of(self, name: str, output: int) -> Array:
-        return self.maps[name] if self.result.layer.out_features is None else self.maps[name][..., output]
+    def map_of(self, name: str, output: int, contrast: int) -> Array:
+        return self.of_contrast(
+            self.maps[name] if self.result.layer.out_features is None else self.maps[name][..., output], contrast
+        )
+
+    def of_contrast(self, values: Array, contrast: int) -> Array:
+        return values[..., contrast] if self.contrasts[1:] else values
+
+    def background(self, contrast: int) -> Array | None:
+        """The anatomy, or else the mean image where enough subjects have signal that it shows none of them."""
+        images, maps = self.images, self.result.maps
+        if not images.grid.spatial or len(images.grid.shape) < 3:
+            return None
+        if self.anatomy is not None or maps is None:
+            return np.zeros(images.grid.shape[:3], np.float32) if self.anatomy is None else self.anatomy
+        return self.of_contrast(self._mean, contrast)
 
     @cached_property
-    def background(self) -> Array | None:
-        """The anatomy, or else the mean image. A matrix has neither."""
-        images, maps = self.images, self.result.maps
-        if not images.grid.spatial or len(images.shape) < 3:
-            return None
-        if self.anatomy is not None:
-            return self.anatomy
-        mean = maps.mean if maps else images.glance().to(torch.float32).mean(0)
-        return np.asarray(images.on_grid(mean))
+    def _mean(self) -> Array:
+        maps = self.result.maps
+        assert maps is not None
+        return self.images.on_grid(maps.mean * (maps.coverage >= maps.least))
+
+    @cached_property
+    def clusters(self) -> dict[str, list[Any]]:
+        """The columns of a table of all thresholded maps' clusters, strongest first."""
+        grid, rows = self.images.grid, list[dict[str, Any]]()
+        for output, name in enumerate(self.outputs):
+            for contrast, pattern in enumerate(self.contrasts):
+                found = clusters(self.map_of("zmap_thresholded", output, contrast), grid, self.atlas)
+                rows += [row | {"output": name, "contrast": pattern} for row in found]
+        rows.sort(key=lambda row: -abs(row["statistic"]))
+        wanted = {
+            "volume": grid.spatial,
+            "region": self.atlas,
+            "output": self.outputs[1:],
+            "contrast": self.contrasts[1:],
+        }
+        return {
+            name: [row[name] for row in rows] for name in (*COLUMNS, *(name for name, asked in wanted.items() if asked))
+        }

@@ -25,7 +25,7 @@ SIDES = ("LR", "PA", "IS")
 
 def has_sides(grid: Grid) -> bool:
     """Whether the headers say where left and right are."""
-    return grid.spatial and len(grid.shape) >= 3 and any(grid.codes) and bool(np.isfinite(_turn(grid)).all())
+    return grid.oriented and len(grid.shape) >= 3 and bool(np.isfinite(_turn(grid)).all())
 
 
 def _turn(grid: Grid) -> Array:
@@ -50,6 +50,7 @@ def draw_map(figure: FigureBase, values: Array, grid: Grid, background: Array | 
         values, background = (orientations.apply_orientation(each, _turn(grid)) for each in (values, background))
     sizes, limit = np.linalg.norm(affine[:3, :3], axis=0), float(np.abs(values).max()) or 1.0
     darkest, brightest = np.percentile(background[::2, ::2, ::2], [0, 99.9])
+    brightest = brightest if brightest > darkest else darkest + 1
     planes = sorted(peak_slices(values), key=lambda plane: min(plane[0].shape) == 1)
     for panel, (plane, across, up, peak) in zip(axes, planes, strict=False):
         fixed = 3 - across - up

@@ -45,7 +45,7 @@ class Regression(ABC, Generic[Linear]):
     """The regression on one selection of samples."""
 
     moments: Moments
-    class_weights = torch.empty(0)
+    class_weights = torch.empty(0, device="cpu")
 
     @property
     @abstractmethod

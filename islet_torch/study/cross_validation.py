@@ -1,8 +1,6 @@
 """The paper's protocol, repeated stratified cross-validation, with what a reviewer asks beside it."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import Any, Literal
@@ -10,26 +8,25 @@ from typing import Any, Literal
 from islet_torch.data.nifti import NiftiDataset
 from islet_torch.fitting.options import Options
 from islet_torch.nn.layer import ISLETLayer
+from islet_torch.passes.devices import on_the_cpu
 from islet_torch.study import baselines
 from islet_torch.study.design import Design
 from islet_torch.study.images import Images
-from islet_torch.study.maps import make_maps
+from islet_torch.study.maps import Blocks, make_maps
 from islet_torch.study.metrics import main_metric
-from islet_torch.study.permutations import MOST_PERMUTATIONS, by_refitting, in_sketch
+from islet_torch.study.permutations import MOST_PERMUTATIONS, agreement_test
+from islet_torch.study.resampling import Null
 from islet_torch.study.result import CrossValidation, Rank, Ridge, Setting
 from islet_torch.study.scores import Scores
 from islet_torch.study.selection import cross_fit
 from islet_torch.tucker.rank import is_integer
 
-MOST_SETTINGS, SHARED_PERMUTATIONS = 1000, 999
+MOST_SETTINGS, RESAMPLES = 1000, 999
+NO_P_VALUE = "there is no p-value"
 OPTIMISM = "the best setting's own score is optimistic, as these same folds chose it: report the nested score"
-NOT_PERMUTED = (
-    "no permutation test was run: these directions have seen the responses, so every permutation would need a new "
-    "cross-validation. Ask for a number with --permutations"
-)
-TOO_FEW = "no permutation test was run: too few subjects or groups can change places"
 
 
+@on_the_cpu()
 def cross_validate(
     x: Any,
     y: Any,
@@ -69,12 +66,12 @@ def cross_validate(
         whiten: one setting, or a list to compare.
         folds: their number, or each sample's fold (samples,) or (repeats, samples).
         repeats: how many times to draw the folds.
-        groups: (samples,). Samples of one group share a fold, and are resampled and permuted as a group.
+        groups: (samples,). Samples of one group share a fold, and are resampled as a group.
         seed: decides the folds, the resamples and the permutations.
         sample_weight: (samples,), for the fits and the scores.
         normalize: scale each image to unit norm.
         control_volume: add each image's total (for masks, its cube root) as the last covariate.
-        permutations: how many for ``p_value``; "auto" takes 999 where the sketch is shared, and otherwise none.
+        permutations: how many resamples for ``p_value``; "auto" takes 999.
         maps: also make the pattern and the z-map, in one more read.
 
     The other arguments are those of ``ISLETLayer.fit``.
@@ -109,21 +106,21 @@ def cross_validate(
     with_volume = design.with_covariate(images.volumes)
     controlled = with_volume if images.scaling.measure else design
 
-    def gain(known: Design) -> float:
-        other = replace(known, covariates=design.covariates)
-        with warnings.catch_warnings(action="ignore"):
-            ours = Scores.of(cross_fit(images, other, candidates, False).nested, other, balanced)
-        return ours.metrics[name] - Scores.of(baselines.out_of_fold(known), known).metrics[name]
-
-    notes, test = [OPTIMISM] * several, None
-    if permutations and outcome.sketches is not None:
-        test = in_sketch(outcome.sketches, controlled, SHARED_PERMUTATIONS if permutations == "auto" else permutations)
-        notes += [TOO_FEW] * (test is None)
-    elif permutations == "auto":
-        notes.append(NOT_PERMUTED)
-    elif permutations:
-        test = by_refitting(gain, controlled, permutations, progress)
-    coefficient = layers[best].coefficient().detach().reshape(-1, *images.shape) if maps else None
+    notes, test, features = [OPTIMISM] * several, None, outcome.sketches
+    null = Null.of(controlled) if maps or permutations else None
+    if null and null.obstacle:
+        notes.append(f"{NO_P_VALUE}{' and no threshold for the z-map' * maps}: {null.obstacle}")
+    testing = bool(permutations and null and not null.obstacle)
+    # The paper's directions have seen the responses, so there the test takes the map's blocks for its features.
+    coefficient = layers[best].coefficient().detach().reshape(-1, *images.shape)
+    blocks = Blocks.read(images, coefficient) if maps or (testing and features is None) else None
+    if null and testing:
+        features = blocks.pooled.flatten(1) if features is None and blocks else features
+        assert features is not None
+        test = agreement_test(features, null, RESAMPLES if permutations == "auto" else int(permutations))
+        if 2 ** min(null.count - 1, 30) <= RESAMPLES:
+            notes.append(f"with {null.count} independent units, the least possible p is {2.0 ** (1 - null.count):.2g}")
+    fits = {"baseline": design, "volume_baseline": with_volume}
     return CrossValidation(
         dict(zip(settings, scores, strict=True)),
         settings[best],
@@ -133,12 +130,14 @@ def cross_validate(
         outcome.fits[best].report,
         Scores.of(baselines.out_of_fold(with_volume), design),
         Scores.of(outcome.nested, design, balanced) if several else None,
-        None if coefficient is None else make_maps(images, controlled, coefficient),
+        make_maps(blocks, null) if maps and blocks and null else None,
         outcome.sketches is not None,
         tuple(notes),
         test,
         design,
         images.scaling,
+        {name: baselines.Baseline.fit(each, design.weights_or_ones).saved() for name, each in fits.items()}
+        | {"measure": images.measure},
     )
 
 

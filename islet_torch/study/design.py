@@ -10,6 +10,7 @@ from torch import Tensor
 from islet_torch.data.splits import assign, strata_of
 from islet_torch.passes.alarms import Alarms
 from islet_torch.passes.batches import as_tensor
+from islet_torch.passes.groups import group_keys
 from islet_torch.passes.scalars import checked
 from islet_torch.solvers.families import FAMILIES, encoded, has_classes
 from islet_torch.tucker.rank import is_integer
@@ -30,6 +31,8 @@ class Design:
         groups: (samples,), numbered from zero, or None.
         folds: (repeats, samples).
         drawn: whether the folds come from the ``seed``.
+        group_names: the label of each group.
+        classes: their number, where y may lack the last.
     """
 
     y: Tensor
@@ -40,6 +43,8 @@ class Design:
     folds: Tensor
     drawn: bool
     seed: int
+    group_names: tuple[str, ...] = ()
+    classes: int | None = None
 
     @classmethod
     def of(
@@ -82,10 +87,21 @@ class Design:
             Alarms(),
             [(0, 0)],
         )
+        names: Any = ()
         if groups is not None:
-            groups = torch.from_numpy(np.unique(np.asarray(groups), return_inverse=True)[1].reshape(count))
+            group_keys(groups, "groups")
+            names, numbers = np.unique(np.asarray(groups), return_inverse=True)
+            groups = torch.from_numpy(numbers.reshape(count))
         design = cls(
-            y.squeeze(1), covariates, weights[:, 0] if weights.numel() else None, groups, family, y, False, seed
+            y.squeeze(1),
+            covariates,
+            weights[:, 0] if weights.numel() else None,
+            groups,
+            family,
+            y,
+            False,
+            seed,
+            tuple(map(str, names)),
         )
         design = (
             design.redrawn(folds, repeats) if is_integer(folds) else replace(design, folds=_given(folds, count, groups))
@@ -93,14 +109,43 @@ class Design:
         design._check_covariates()
         return design
 
+    @classmethod
+    def external(
+        cls, y: Tensor, covariates: Tensor | None, weights: Tensor | None, groups: Any, family: str, outputs: int
+    ) -> "Design":
+        """A new cohort, from values that have been checked."""
+        names, numbers = np.unique(np.asarray(groups or [""] * len(y)), return_inverse=True)
+        # One site is one cohort, whose subjects are the units.
+        units, labels = (torch.from_numpy(numbers), tuple(map(str, names))) if len(names) > 1 else (None, ())
+        side = torch.empty(len(y), 0).double() if covariates is None else covariates
+        return cls(
+            y.double(),
+            side,
+            weights,
+            units,
+            family,
+            torch.zeros(1, len(y), dtype=torch.long),
+            False,
+            0,
+            labels,
+            outputs,
+        )
+
     @property
     def outputs(self) -> int | None:
-        return int(self.y.max()) + 1 if self.family == "multinomial" else self.y.shape[1] if self.y.ndim > 1 else None
+        if self.family == "multinomial":
+            return self.classes or int(self.y.max()) + 1
+        return self.y.shape[1] if self.y.ndim > 1 else None
 
     @property
     def targets(self) -> Tensor:
         """(samples, outputs), with class numbers as indicators."""
         return encoded(self.y, self.family, self.outputs or 1)
+
+    @property
+    def is_external(self) -> bool:
+        """Whether one model, fitted elsewhere, predicts all samples."""
+        return not self.folds.any()
 
     @property
     def weights_or_ones(self) -> Tensor:

@@ -1,7 +1,8 @@
 """A study's images in their fixed order, scaled as it asks, with its responses beside them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from islet_torch.data.nifti import NiftiDataset
-from islet_torch.data.volume import GLANCE, Scaling, measure_for, volumes
+from islet_torch.data.volume import GLANCE, Measure, Scaling, measure_for, volumes
 from islet_torch.passes.batches import COPY_BYTES, as_tensor
 from islet_torch.passes.sources import Slices, Source
 from islet_torch.study.design import Design
@@ -23,10 +24,20 @@ class Images:
             raise TypeError(f"x must be an array or a NiftiDataset, whose order is fixed; got {type(x).__name__}")
         self._x, self.count = x, len(x)
         self.shape = tuple(x.shape if isinstance(x, NiftiDataset) else x.shape[1:])
+        self.contrasts = isinstance(x, NiftiDataset) and x.scaling.contrasts
         if isinstance(x, NiftiDataset):
             normalize, control_volume = normalize or x.scaling.normalize, x.scaling.measure or control_volume
-        self.scaling = Scaling.of(normalize, control_volume, self._glance)
+        self.scaling = Scaling.of(normalize, control_volume, self._glance, self.contrasts)
         self._volumes: Tensor | None = None
+
+    @cached_property
+    def are_masks(self) -> bool:
+        return measure_for(self._glance(), self.contrasts) == "cube root"
+
+    @property
+    def measure(self) -> Measure:
+        """That of ``volumes``."""
+        return self.scaling.measure or ("cube root" if self.are_masks else "total")
 
     @property
     def volumes(self) -> Tensor:
@@ -38,13 +49,12 @@ class Images:
 
     def batches(self) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
         """Each batch's place, its scaled images, and their volumes (samples, 1) if those are a covariate."""
-        measure = self.scaling.measure or (None if self._volumes is not None else measure_for(self._glance()))
         first, measured = 0, []
         for x in self._stored():
             place, first = slice(first, first + len(x)), first + len(x)
-            own = self._volumes[place] if self._volumes is not None else volumes(x, measure or "total")
+            own = self._volumes[place] if self._volumes is not None else volumes(x, self.measure, self.contrasts)
             measured += own.tolist()
-            yield place, Scaling(self.scaling.normalize)(x, None)[0], own[:, None] if self.scaling.measure else None
+            yield place, replace(self.scaling, measure=None)(x, None)[0], own[:, None] if self.scaling.measure else None
         self._volumes = torch.tensor(measured, dtype=torch.float64)
 
     def source(self, design: Design) -> Source:

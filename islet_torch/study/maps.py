@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from islet_torch.data.volume import without_residue
 from islet_torch.sketching.layout import in_memory_order, permute_modes, restore_modes
-from islet_torch.study.design import Design
-from islet_torch.study.exchange import levels
 from islet_torch.study.images import Images
+from islet_torch.study.resampling import AT_ONCE, Null
 
 # A voxel is mapped if it is not zero in at least this many subjects, and this share of them.
 LEAST_SUBJECTS, LEAST_SHARE = 5, 0.02
 # The z-map is made of blocks of voxels, as small as these limits on their number, and on all subjects', allow.
 MOST_BLOCKS, MOST_VALUES = 2**15, 2**26
-PERMUTATIONS, AT_ONCE, ALPHA = 999, 111, 0.05
+RESAMPLES, ALPHA = 999, 0.05
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Maps:
     Attributes:
         pattern: each voxel's covariance with the image's part of the prediction (Haufe et al. 2014).
         z: each block's association with the response, beyond the covariates.
-        threshold: the size of z that holds the family-wise error to 0.05.
+        threshold: the size of z that holds the family-wise error to 0.05; infinite if none is valid.
         mean: (*shape), the mean image.
         coverage: (*shape), the number of subjects who are not zero.
         block: the length of a block along each mode.
@@ -45,27 +45,44 @@ class Maps:
         return self.z * (self.z.abs() > self.threshold)
 
 
-def make_maps(images: Images, design: Design, coefficient: Tensor) -> Maps:
-    """In one read. ``coefficient`` is (outputs, *shape)."""
-    shape, count = images.shape, images.count
-    block = _block(shape, min(MOST_BLOCKS, MOST_VALUES // count))
-    sums, coverage, pooled, predictions = _read(images, coefficient.float(), block)
+@dataclass(frozen=True)
+class Blocks:
+    """What one read gathers for the maps.
+
+    Attributes:
+        sums: (1 + outputs, *shape), of the images, and of the images times each of the ``predictions``.
+        coverage: (*shape), the number of subjects who are not zero.
+        pooled: (samples, *blocks), every image's sums over blocks of this ``size``.
+    """
+
+    sums: Tensor
+    coverage: Tensor
+    pooled: Tensor
+    predictions: Tensor
+    size: tuple[int, ...]
+
+    @classmethod
+    def read(cls, images: Images, coefficient: Tensor) -> "Blocks":
+        """``coefficient`` is (outputs, *shape). Contrasts are never pooled with each other."""
+        shape, most = images.shape[: -1 if images.contrasts else None], min(MOST_BLOCKS, MOST_VALUES // images.count)
+        length = 1
+        while prod(ceil(size / length) for size in shape) > max(1, most):
+            length += 1
+        block = tuple(min(length, size) for size in shape) + (1,) * images.contrasts
+        return cls(*_read(images, coefficient.float(), block), block)
+
+
+def make_maps(blocks: Blocks, null: Null) -> Maps:
+    sums, coverage, count = blocks.sums, blocks.coverage, len(blocks.pooled)
     mean, least = sums[0] / count, max(LEAST_SUBJECTS, ceil(LEAST_SHARE * count))
-    pattern = (sums[1:] - predictions.sum(0).reshape(-1, *[1] * len(shape)) * mean) / (count - 1)
+    pattern = (sums[1:] - blocks.predictions.sum(0).reshape(-1, *[1] * mean.ndim) * mean) / (count - 1)
     covered = coverage >= least
-    tested = _pool(covered.float(), block) > 0
-    z = pooled.new_zeros(len(coefficient), *tested.shape)
-    z[:, tested], threshold = _z_scores(pooled[:, tested], design)
-    for mode, (size, length) in enumerate(zip(shape, block, strict=True)):
+    tested = _pool(covered.float(), blocks.size) > 0
+    z = blocks.pooled.new_zeros(len(pattern), *tested.shape)
+    z[:, tested], threshold = _z_scores(blocks.pooled[:, tested][null.used], null)
+    for mode, (size, length) in enumerate(zip(mean.shape, blocks.size, strict=True)):
         z = z.index_select(mode + 1, torch.arange(size) // length)
-    return Maps((pattern * covered).float(), z * covered, threshold, mean.float(), coverage, least, block)
-
-
-def _block(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    length = 1
-    while prod(ceil(size / length) for size in shape) > max(1, most):
-        length += 1
-    return tuple(min(length, size) for size in shape)
+    return Maps((pattern * covered).float(), z * covered, threshold, mean.float(), coverage, least, blocks.size)
 
 
 def _pool(values: Tensor, block: tuple[int, ...]) -> Tensor:
@@ -107,6 +124,7 @@ def _read(images: Images, coefficient: Tensor, block: tuple[int, ...]) -> tuple[
                 torch.zeros(weights.shape[1:], dtype=torch.int32),
             )
             pooled = torch.zeros(images.count, *(ceil(p / b) for p, b in zip(coverage.shape, lengths, strict=True)))
+        batch = without_residue(batch, images.contrasts) if images.are_masks else batch
         for index, image in enumerate(permute_modes(batch, order), place.start):
             box = _box(image, lengths)
             values, within = image[box].double(), (slice(None), *box)
@@ -127,24 +145,34 @@ def _read(images: Images, coefficient: Tensor, block: tuple[int, ...]) -> tuple[
     )
 
 
-def _z_scores(features: Tensor, design: Design) -> tuple[Tensor, float]:
-    """The z-scores (outputs, blocks) of ``features`` (samples, blocks), and the threshold from their permuted maxima.
+def _z_scores(features: Tensor, null: Null) -> tuple[Tensor, float]:
+    """The z-scores (outputs, blocks) of ``features`` (samples, blocks), and the threshold from their resampled maxima.
 
-    A z-score takes the larger of two variances: the pooled one, which the permutations use, and one that allows
-    each subject its own noise. With the first alone, large lesions with noisy outcomes would light up.
+    The data and the resamples have one statistic, the partial correlation. Flips allow for groups and for unequal
+    noise, and permutations for skewed noise, so the threshold is the larger of the two.
     """
-    random, found = np.random.default_rng([design.seed, 2**31 + 2]), levels(design)
-    z, maxima = features.new_zeros(design.targets.shape[1], features.shape[1]), features.new_zeros(PERMUTATIONS)
-    if not found or not features.numel():
-        return z, inf
     features = features / features.abs().amax(0).clamp(min=torch.finfo(features.dtype).tiny)
-    for level in found:
-        rows, residuals = level.rows(features), level.residuals().float()
-        norms, freedom = rows.norm(dim=0), level.freedom
-        rows *= torch.where(norms > 1e-5 * len(rows) ** 0.5, 1 / norms, 0)
-        own = residuals.T @ rows / (residuals.T.square() @ rows.square() * len(rows)).clamp(min=1).div(freedom).sqrt()
-        z = torch.where(own.abs() > z.abs(), own, z)
-        for part in maxima.split(AT_ONCE):
-            permuted = torch.nn.functional.normalize(level.permuted(len(part), random), dim=0).float()
-            part.clamp_(min=(permuted.flatten(1).T @ rows).abs_().view(len(part), -1).amax(1) * freedom**0.5)
-    return z, float(maxima.sort().values[-round(ALPHA * (PERMUTATIONS + 1))]) * (1 + 1e-5)
+    scores, flips, orders, valid = [], [], [], features.numel() > 0 and not null.obstacle
+    for residuals in null.residuals:
+        rows, freedom = residuals.rows(features), max(0, len(features) - residuals.side.shape[1])
+        norms = rows.norm(dim=0)
+        rows *= torch.where(norms > 1e-5 * len(rows) ** 0.5, freedom**0.5 / norms, 0)
+        scores.append(residuals.values.T.float() @ rows)
+        if valid:
+            flips.append(torch.cat([_largest(residuals.flipped(each), rows) for each in null.signs(RESAMPLES, 2)]))
+            orders.append(torch.cat([_largest(residuals.shuffled(each), rows) for each in null.orders(RESAMPLES, 3)]))
+    threshold = max(_upper(torch.stack(each).amax(0)) for each in (flips, orders)) if valid else inf
+    return torch.cat(scores), threshold
+
+
+def _largest(resampled: Tensor, rows: Tensor) -> Tensor:
+    """Each resample's largest score, from its residuals (samples, resamples, outputs)."""
+    units = torch.nn.functional.normalize(resampled, dim=0).float().flatten(1).T
+    return (
+        torch.cat([(each @ rows).abs_().amax(1) for each in units.split(AT_ONCE)]).view(resampled.shape[1], -1).amax(1)
+    )
+
+
+def _upper(maxima: Tensor) -> float:
+    """What the data's own maximum must pass for p ≤ ALPHA."""
+    return float(maxima.sort().values[-int(ALPHA * (len(maxima) + 1))]) * (1 + 1e-5)

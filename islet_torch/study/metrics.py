@@ -1,9 +1,12 @@
 """Metrics under many weightings of the samples at once, as resampling and single folds need them."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
-from islet_torch.solvers.families import has_classes
+from islet_torch.solvers.families import GENERALISED, has_classes
+from islet_torch.solvers.lbfgs import minimise
 
 # Each metric's name in words, and the least and most that it can be.
 METRICS = {
@@ -23,10 +26,12 @@ def main_metric(family: str) -> str:
     return "auc" if has_classes(family) else "r2"
 
 
-def measure(predictions: Tensor, targets: Tensor, family: str, weights: Tensor) -> dict[str, Tensor]:
+def measure(
+    predictions: Tensor, targets: Tensor, family: str, weights: Tensor, folds: Tensor | None = None
+) -> dict[str, Tensor]:
     """Each metric (weightings,) of ``predictions`` and ``targets`` (samples, outputs).
 
-    ``weights`` is (weightings, samples).
+    ``weights`` is (weightings, samples). Given ``folds`` (samples,), AUC compares only pairs that one model predicted.
     Several outputs or classes are averaged. A metric that a weighting leaves undefined is NaN.
     """
     shares = weights / weights.sum(1, keepdim=True)
@@ -49,7 +54,9 @@ def measure(predictions: Tensor, targets: Tensor, family: str, weights: Tensor) 
     sensitivity = (shares @ hits / (shares @ targets)).nanmean(1)
     specificity = (shares @ rejections / (shares @ (1 - targets))).nanmean(1)
     return {
-        "auc": torch.stack([_auc(p, t, shares) for p, t in zip(predictions.T, targets.T, strict=True)]).nanmean(0),
+        "auc": torch.stack([_auc(p, t, shares, folds) for p, t in zip(predictions.T, targets.T, strict=True)]).nanmean(
+            0
+        ),
         "accuracy": shares @ (hits.sum(1) if exclusive else (hits + rejections).mean(1)),
         "balanced_accuracy": sensitivity if exclusive else (sensitivity + specificity) / 2,
         "sensitivity": sensitivity,
@@ -68,6 +75,38 @@ def roc(chances: Tensor, labels: Tensor, weights: Tensor) -> tuple[Tensor, Tenso
     return false / false[:, -1:], true / true[:, -1:]
 
 
-def _auc(chances: Tensor, labels: Tensor, weights: Tensor) -> Tensor:
-    false, true = roc(chances, labels, weights)
-    return torch.trapezoid(true, false)
+def by_fold(
+    chances: Tensor, labels: Tensor, weights: Tensor, folds: Tensor | None
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Each fold's false and true positive rates, and the weight (weightings,) of its pairs of a case and a control."""
+    for own in [slice(None)] if folds is None else [folds == fold for fold in folds.unique()]:
+        cases = weights[:, own] @ labels[own]
+        yield *roc(chances[own], labels[own], weights[:, own]), cases * (weights[:, own] @ (1 - labels[own]))
+
+
+def _auc(chances: Tensor, labels: Tensor, weights: Tensor, folds: Tensor | None) -> Tensor:
+    areas = [
+        (torch.trapezoid(true, false).nan_to_num(0) * pairs, pairs)
+        for false, true, pairs in by_fold(chances, labels, weights, folds)
+    ]
+    right, pairs = (torch.stack(each).sum(0) for each in zip(*areas, strict=True))
+    return right / pairs
+
+
+def calibration_slope(outputs: Tensor, targets: Tensor, family: str, weights: Tensor) -> float:
+    """The slope of the family's regression on a model's ``outputs`` (samples, outputs): under 1 if it is too bold."""
+    weights = weights / weights.sum()
+    centred = outputs - weights @ outputs
+    if not (size := float((weights @ centred.square().sum(1)).sqrt())) > 1e-9 * float(outputs.abs().max()):
+        return torch.nan
+    if family not in GENERALISED:
+        return float((weights @ (centred * targets) / (weights @ centred.square())).nanmean())
+    model, centred = GENERALISED[family], centred / size
+
+    def smooth(at: Tensor) -> tuple[float, Tensor]:
+        fitted = at[0] * centred + at[1:]
+        errors = (model.mean(fitted) - targets) * weights[:, None]
+        return float(weights @ model.loss(fitted, targets)), torch.cat([(errors * centred).sum()[None], errors.sum(0)])
+
+    start = torch.cat([weights.new_zeros(1), model.link((weights @ targets).clamp(min=1e-6) * (1 - 1e-6))])
+    return float(minimise(smooth, start, lambda vector: vector / targets.mean(), tolerance=1e-13)[0]) / size

@@ -1,7 +1,6 @@
 """What a cross-validation found, in numbers and in words."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from math import isfinite
 from typing import Any, Literal
 
@@ -13,11 +12,11 @@ from islet_torch.fitting.report import FitReport
 from islet_torch.nn.layer import ISLETLayer
 from islet_torch.passes.batches import as_tensor
 from islet_torch.solvers.families import expected
+from islet_torch.study.comparison import Comparison
 from islet_torch.study.design import Design
 from islet_torch.study.maps import Maps
-from islet_torch.study.metrics import METRICS, main_metric
 from islet_torch.study.permutations import PermutationTest
-from islet_torch.study.scores import Interval, Scores, intervals, paired_interval, resampled
+from islet_torch.study.scores import Scores
 
 Rank = int | tuple[int, ...] | Literal["auto"]
 Ridge = float | Literal["auto"]
@@ -36,7 +35,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class CrossValidation:
+class CrossValidation(Comparison):
     """The outcome of ``cross_validate``. Print it for a summary.
 
     Attributes:
@@ -65,6 +64,8 @@ class CrossValidation:
     test: PermutationTest | None = field(default=None, repr=False)
     design: Design | None = field(default=None, repr=False)
     scaling: Scaling = field(default=Scaling(), repr=False)
+    # The baselines as fitted on all samples, and the measure of volume, in plain values.
+    baseline_fits: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def headline(self) -> Scores:
@@ -76,25 +77,6 @@ class CrossValidation:
         """Of "the images add nothing to the covariates", if it was tested."""
         return None if self.test is None else self.test.p_value
 
-    @property
-    def interval(self) -> dict[str, Interval]:
-        """The 95% interval of each headline metric."""
-        return self.interval_of("headline")
-
-    def interval_of(self, model: str) -> dict[str, Interval]:
-        """The same for "headline", "baseline" or "volume_baseline"."""
-        return intervals(*self._resampled[model], model == "headline") if self._resampled else {}
-
-    @property
-    def gains(self) -> dict[str, Interval]:
-        """The paired 95% interval of the headline AUC or R² less that of "baseline", and of "volume_baseline"."""
-        if self.design is None:
-            return {}
-        ours, family = self._resampled["headline"], self.design.family
-        return {
-            name: paired_interval([ours, self._resampled[name]], family) for name in ("baseline", "volume_baseline")
-        }
-
     def predict(self, x: Any, covariates: Any = None) -> Tensor:
         """The responses, counts or probabilities for ``x`` (samples, *shape), scaled as the study's images were."""
         given = None if covariates is None else as_tensor(covariates, "covariates")
@@ -104,26 +86,29 @@ class CrossValidation:
             )
 
     def verdicts(self) -> list[str]:
-        """One plain sentence for each baseline."""
-        if self.design is None:
-            return []
-        name, with_covariates = main_metric(self.design.family), bool(self.design.covariates.numel())
-        volume = "the covariates and each image's volume" if with_covariates else "each image's volume"
-        titles = {"baseline": "the covariates alone" if with_covariates else "a constant", "volume_baseline": volume}
-        sentences = []
-        for model, (low, high) in self.gains.items():
-            gain = self.headline.metrics[name] - getattr(self, model).metrics[name]
-            claim = (
-                "predict better than" if low > 0 else "predict worse than" if high < 0 else "add nothing clear beyond"
-            )
-            interval = f"95% interval {low:+.3f} to {high:+.3f}"
-            sentences.append(f"The images {claim} {titles[model]}: {METRICS[name][0]} {gain:+.3f} ({interval}).")
-        return sentences
-
-    @cached_property
-    def _resampled(self) -> dict[str, tuple[Scores, dict[str, Tensor]]]:
-        models = {name: getattr(self, name) for name in ("headline", "baseline", "volume_baseline")}
-        return {name: (each, resampled(each, self.design)) for name, each in models.items() if self.design}
+        """One plain sentence for each baseline, and one more if the test seems to say otherwise."""
+        sentences, gains = super().verdicts(), self.gains
+        if self.test is None or not gains:
+            return sentences
+        found, predicts = (
+            self.test.p_value <= 0.05,
+            gains["volume_baseline" if self.scaling.measure else "baseline"][0] > 0,
+        )
+        why = (
+            "a weak effect can pass the first and not the second"
+            if found
+            else "with few groups, the first has little power"
+        )
+        why = (
+            why
+            if found or self.design is None or self.design.groups is not None
+            else "the model can find an effect that the test's statistic misses"
+        )
+        return sentences + [
+            "The p-value asks whether the images have any association with the outcome, and the verdict whether a "
+            "model of "
+            f"this many samples predicts clearly better for it: {why}."
+        ] * (found != predicts)
 
     def __str__(self) -> str:
         def line(title: str, scores: Scores) -> str:
@@ -149,6 +134,7 @@ class CrossValidation:
         lines += [
             f"95% interval of {n}: {a:.3f} to {b:.3f}" for n, (a, b) in self.interval.items() if n in ("auc", "r2")
         ]
+        lines.append(f"calibration slope: {self.headline.metrics.get('calibration_slope', torch.nan):.2f}")
         lines += self.verdicts()
         if self.test is not None:
             lines.append(f"permutation test of the images beyond the covariates: p = {self.test.p_value:.3g}")

@@ -63,7 +63,7 @@ def _fit(tasks: Sequence[Task], stream: Stream, data: Data) -> Fitted:
     if wide:
         request = survey_request(wide)
         survey = Survey.of(wide, request, data.read([request])[request], data)
-    basis = survey and survey.basis
+    basis = survey.basis if survey else None
     result, seconds = Fitted({}, {}, None), perf_counter() - began
 
     def keep(own: Sequence[Task], fits: Sequence[Fit], rows: Rows | None) -> None:

@@ -63,7 +63,9 @@ class HeldOut:
         diagonal = (curvature * torch.cat(squares) + prior).clamp(min=1e-12)
 
         def model(at: Tensor) -> Tensor:
-            return self.base + torch.tensordot(at[:count], parts, 1) + self.side @ at[count:].view(outputs, -1).T
+            return torch.addmm(
+                self.base + torch.tensordot(at[:count], parts, 1), self.side, at[count:].view(outputs, -1).T
+            )
 
         def smooth(at: Tensor) -> tuple[float, Tensor]:
             predicted = model(at)

@@ -31,7 +31,7 @@ class Regression(ABC):
     models: list[Linear]
     penalty: float
     curvature: float
-    class_weights = torch.empty(0)
+    class_weights = torch.empty(0, device="cpu")
 
     def __init__(self, splits: Sequence[Split], scales: Tensor) -> None:
         self.splits, self.scales = splits, scales

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,37 @@ Array = NDArray[Any]
 SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 
+class _Forgiving:
+    """Numba's cache only saves time, so one that is damaged or cannot be written counts as empty."""
+
+    def __init__(self, cache: Any) -> None:
+        self._cache = cache
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._cache, name)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return self._cache.load_overload(*arguments)
+        except Exception:
+            with suppress(Exception):
+                self._cache.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(Exception):
+            self._cache.save_overload(*arguments)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     # Numba's cache watches only this file, but files it under the function's name.
     function.__qualname__ += f"_{SOURCES}"
     # Nothing here allocates, and counting references to each slice would cost more than the maths.
     options: dict[str, Any] = {"nogil": True, "_nrt": False, "fastmath": {"reassoc"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
+        dispatcher._cache = _Forgiving(dispatcher._cache)
+        return dispatcher
     except RuntimeError:  # No writable folder for the cache.
         return numba.njit(**options)(function)
 
