@@ -12,6 +12,9 @@ NAMES = (
     "peers",
     "scale",
     "accuracy",
+    "prior",
+    "tasks",
+    "heads",
     "real_data",
     "files",
     "classifiers",
@@ -22,7 +25,8 @@ NAMES = (
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}, or paper (default: all)")
-parser.add_argument("--data", type=Path, help="a folder that holds soop/, adrenal/ and haxby/ (docs/benchmarks.md)")
+parser.add_argument("--data", type=Path, help="a folder that with the real data of docs/benchmarks.md")
+parser.add_argument("--device", default="cpu", help="such as cuda: where speed measures the ways into a fit")
 parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
 given = parser.parse_args()
 if unknown := set(given.names) - {*NAMES, "paper"}:
@@ -30,4 +34,4 @@ if unknown := set(given.names) - {*NAMES, "paper"}:
 given.out.mkdir(parents=True, exist_ok=True)
 for name in NAMES:
     if not given.names or name in given.names or name.split(".")[0] in given.names:
-        import_module(f"benchmarks.{name}").main(Run(name, given.out, given.data))
+        import_module(f"benchmarks.{name}").main(Run(name, given.out, given.data, given.device))

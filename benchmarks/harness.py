@@ -65,6 +65,7 @@ class Run:
     name: str
     out: Path
     data: Path | None
+    device: str = "cpu"
     lines: list[str] = field(default_factory=list)
 
     def say(self, line: str) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -20,7 +21,7 @@ from islet_torch.study import cross_validate
 from islet_torch.study.design import Design
 from islet_torch.study.images import Images
 from islet_torch.study.maps import Blocks, make_maps
-from islet_torch.study.permutations import agreement_test
+from islet_torch.study.permutations import WEAK_PENALTY, agreement_test
 from islet_torch.study.resampling import Null
 
 STUDIES, SUBJECTS = 200, 120
@@ -74,6 +75,17 @@ def power(masks: Any) -> Iterator[Sequence[Any]]:
         p_value, thresholded = inferred(study, seed)
         found.append((p_value <= 0.05, thresholded[inside].any(), max_t(study, random)[inside].any()))
     yield np.mean(found, 0).tolist()
+
+
+def weak_penalties() -> Iterator[Sequence[Any]]:
+    """The test's power against a weak region, at its own weaker penalty and on either side."""
+    for penalty in (WEAK_PENALTY / 4, WEAK_PENALTY, WEAK_PENALTY * 4):
+        rejected = []
+        with patch("islet_torch.study.permutations.WEAK_PENALTY", penalty):
+            for seed in range(STUDIES // 2):
+                x = balls(SUBJECTS, random := np.random.default_rng([11, seed]))
+                rejected.append(inferred(Study(x, region(x, random, 4), {}), seed)[0] <= 0.05)
+        yield penalty, float(np.mean(rejected))
 
 
 def other_coverage() -> Iterator[Sequence[Any]]:
@@ -157,6 +169,7 @@ def main(run: Run) -> None:
             run.table(
                 "A region planted in 200 real lesions", ["p ≤ 0.05", "the map reaches it", "max-T does"], power(masks)
             )
+        run.table("The test's power against a weak region", ["weaker penalty", "p ≤ 0.05"], weak_penalties())
         run.table("95% intervals on other simulations", ["kind", "score", "coverage"], other_coverage())
         run.table("95% intervals of a study", ["score", "noise", "coverage"], coverage())
         run.table("AUC on pure noise, 20 settings", ["nested", "best setting", "standard error"], nested())

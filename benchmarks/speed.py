@@ -10,6 +10,7 @@ from torch import Tensor
 
 from benchmarks.baselines import voxel_ridge
 from benchmarks.harness import Run, error, threads, time_ratio, timed
+from benchmarks.ways import ways
 from islet_torch import ISLETLayer
 from islet_torch.data import SimulatedDataset
 
@@ -37,11 +38,8 @@ def variants() -> Iterator[Row]:
     data = SimulatedDataset(4000, CUBE, 3)
     (x, y), truth = data.tensors(), data.coefficient
     yield measured("Default", x, truth, 3, x, y)
-    for name, value in (("passes", "auto"), ("whiten", True), ("backend", "torch")):
+    for name, value in (("passes", "auto"), ("whiten", True)):
         yield measured(f"{name}={value!r}", x, truth, 3, x, y, **{name: value})
-    batches = list(zip(x.split(4), y.split(4), strict=True))
-    yield measured("Batches of 4", x, truth, 3, batches)
-    yield measured("Batches of 4, each in its own memory", x, truth, 3, [(a.clone(), b) for a, b in batches])
     yield measured("float16 input", x, truth, 3, x.half(), y)
     yield measured(
         "uint8 input, transposed", x, truth / 25, 3, x.mT.contiguous().mul_(25).add_(128).round_().byte().mT, y
@@ -56,7 +54,6 @@ def fits() -> Iterator[Row]:
     yield from variants()
     yield plain("Rank 5", 4000, CUBE, 5)
     yield plain("121 × 145 × 121, n = 512", 512, MRI, 3)
-    yield plain("200², n = 12,000", 12000, (200, 200), 3)
 
 
 def smooth() -> Iterator[Sequence[Any]]:
@@ -75,6 +72,10 @@ def training() -> Iterator[Sequence[Any]]:
 
 
 def main(run: Run) -> None:
+    title = f"The ways into a fit of white 50³, n = 4000, at rank 3, on {run.device} ({threads()})"
+    run.table(title, ["way in", "time over that of arrays", "relative error"], ways(torch.device(run.device)))
+    if run.device != "cpu":
+        return
     title = f"A fit of white 50³, n = 4000, at rank 3, unless stated ({threads()})"
     rows = run.table(title, ["case", "reads", "relative error"], fits())
     run.table("512 smooth volumes of 121 × 145 × 121", ["answer", "reads", "times faster than RidgeCV"], smooth())

@@ -145,6 +145,10 @@ class ImageFile:
         """Those of one volume, as it is stored."""
         return prod(self._shape) * self._stored.itemsize
 
+    @property
+    def is_compressed(self) -> bool:
+        return self._gzipped or self.file.lower().endswith((".bz2", ".zst"))
+
     def read(self) -> Array:
         try:
             if self.plain:

@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from islet_torch.data.images import Array, Grid, Sample, without_nan
+from islet_torch.data.decoded import Decoded
+from islet_torch.data.images import Array, Grid, ImageFile, Sample, without_nan
 from islet_torch.data.loading import FortranTensor, as_batch, default_batch_size, fortran_batch, index_loader
 from islet_torch.data.regridding import read_mask
 from islet_torch.data.samples import open_sample, open_stack
 from islet_torch.data.volume import GLANCE, Scaling
 from islet_torch.passes.batches import Grouped, as_tensor
+from islet_torch.passes.cache import Store
 from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.rank import is_integer
 
@@ -58,6 +60,7 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
 
     # Those of the table that the images belong to, which fits and studies keep together.
     groups: Sequence[str] | None = None
+    _decoded: Decoded | None = None
 
     def __init__(
         self,
@@ -139,6 +142,15 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
         indices = range(len(self)) if indices is None else indices
         return index_loader(self._batch, indices, batch_size or self._batch_size, **options)
 
+    def keep_in(self, store: Store) -> None:
+        """Decode each compressed or downsampled image once, until the store is closed. Internal to the package."""
+        if store.enabled and self._decoded is None:
+            self._decoded = Decoded(store)
+            store.closing.callback(delattr, self, "_decoded")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if name != "_decoded"}
+
     def unscaled(self) -> DataLoader[Any]:
         """A loader of the images alone, in order, before ``normalize``."""
         return index_loader(self._stored, range(len(self)), self._batch_size)
@@ -214,16 +226,24 @@ class NiftiDataset(Dataset[tuple[Tensor, ...]]):
             values = np.moveaxis(total / self._downsample, 0, axis)
         return values
 
+    def _fill(self, target: Array, image: Sample, key: tuple[int, int]) -> None:
+        # The system already keeps the bytes of a plain file.
+        costly = self._downsample > 1 or (isinstance(image, ImageFile) and image.is_compressed)
+        if costly and (decoded := self._decoded) is not None:
+            decoded.fill(target, key, lambda: self._read(image))
+        else:
+            np.copyto(target, self._read(image))
+
     def _stored(self, indices: Sequence[int], dtype: np.dtype[Any] | None = None) -> Tensor:
         x = fortran_batch(len(indices), self.shape, dtype or self._common_dtype(indices))
         several = len(self._contrasts) > 1
         work = [
-            (x[slot, ..., number] if several else x[slot], images[index])
+            (x[slot, ..., number] if several else x[slot], images[index], (number, index))
             for slot, index in enumerate(indices)
             for number, images in enumerate(self._contrasts)
         ]
-        unseen = [image.path for _, image in work if image.path not in self._blank]
-        run_all(lambda each: np.copyto(each[0], self._read(each[1])), work)
+        unseen = [image.path for _, image, _ in work if image.path not in self._blank]
+        run_all(lambda each: self._fill(*each), work)
         for note in self._blank_notes(unseen):
             warnings.warn(note, ImageWarning, stacklevel=2)
         return torch.from_numpy(x)

@@ -76,6 +76,8 @@ class Inputs:
             return data
         source = data if isinstance(data, Source) else source_of(data, arrays, self.keys, self.backbone is not None)
         if self.backbone is None:
+            if store is not None:
+                source.keep_in(store)
             return source
         check_backbone(self.backbone)
         return Features(source, partial(Extractor(may_pool=False), self.backbone), store, self.default_device)

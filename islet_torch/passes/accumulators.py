@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from islet_torch.passes.batches import sent
 from islet_torch.passes.kept import KeptRows
 from islet_torch.passes.repeats import Tally
 from islet_torch.passes.requests import Origin, SketchRequest
@@ -22,7 +23,7 @@ LEAST_ROUGH = 256
 
 
 def membership(cells: Tensor, count: int, device: torch.device) -> Tensor:
-    return cells.to(device, non_blocking=device.type == "cuda")[:, None] == torch.arange(count, device=device)
+    return sent(cells, device)[:, None] == torch.arange(count, device=device)
 
 
 class ProbeAccumulator:
@@ -80,9 +81,7 @@ class SketchAccumulator:
         if self._residuals is not None and self._core is not None:
             scalars, (body, outputs) = batch.scalars.clone(), self._core.shape
             scalars[chosen, -outputs:] -= sketches[:, :body].to(scalars.device).double() @ self._core
-            self._residuals.add(
-                replace(batch, scalars=scalars), self._first[cells.to(scalars.device, non_blocking=scalars.is_cuda)]
-            )
+            self._residuals.add(replace(batch, scalars=scalars), self._first[sent(cells, scalars.device)])
         self._numpy = batch.fused
         if batch.fused and self._grams and self._kernel is None:
             from islet_torch.sketching.kernels.grams import GramKernel
@@ -103,7 +102,7 @@ class SketchAccumulator:
             for buffer, values in pairs:
                 target, source = buffer[self._count : self._count + count], values[done : done + count]
                 if not self._numpy:
-                    target.copy_(source, buffer.is_cuda)
+                    target.copy_(sent(source, buffer.device))
                 else:
                     target.numpy()[:] = source.numpy()
             done, self._count = done + count, self._count + count

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from islet_torch.passes.gathering import Numbers
+from islet_torch.sketching.layout import Samples
 
 
 class Alarms:
@@ -14,15 +16,18 @@ class Alarms:
         self._pending: list[tuple[Tensor, Callable[[], str]]] = []
 
     def require(self, holds: Tensor, message: Callable[[], str]) -> None:
+        if holds.is_cpu and holds:
+            return
         self._pending.append((holds, message))
         if holds.is_cpu or len(self._pending) >= 4096:
             self.raise_any()
 
     def raise_any(self) -> None:
         pending, self._pending = self._pending, []
-        for holds, message in pending:
-            if not holds:
-                raise ValueError(message())
+        flags = [holds for holds, _ in pending]
+        if all(torch.stack([each for each in flags if each.device == own]).all() for own in {f.device for f in flags}):
+            return
+        raise ValueError(next(message for holds, message in pending if not holds)())
 
 
 def _place(bad: Tensor | None, first: int, numbers: Numbers) -> str:
@@ -37,7 +42,7 @@ def invalid(valid: Tensor, fault: str, first: int, numbers: Numbers) -> tuple[Te
     return valid.all(), lambda: fault.format(place=_place(~valid, first, numbers))
 
 
-def not_finite(name: str, values: Tensor, first: int, numbers: Numbers) -> Callable[[], str]:
+def not_finite(name: str, values: Samples, first: int, numbers: Numbers) -> Callable[[], str]:
     """The message for NaN or infinity. On a GPU it keeps no reference to the batch's memory."""
     kept = values if values.is_cpu else None
 

@@ -213,6 +213,19 @@ def moved(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     return (x.to(dtype) if x.dtype == torch.float64 else x).to(device).to(dtype)
 
 
+def sent(x: Tensor, device: torch.device, dtype: torch.dtype | None = None, reused: bool = False) -> Tensor:
+    """The same without making the host wait. Memory that may be ``reused`` is copied on the host first."""
+    dtype = dtype or x.dtype
+    # Apple's devices share the host's memory, so there is no transfer to overlap with.
+    if not x.is_cpu or device.type in ("cpu", "mps"):
+        return moved(x, device, dtype)
+    stored, pinning = dtype if x.dtype == torch.float64 else x.dtype, device.type == "cuda"
+    if reused or stored != x.dtype or (pinning and not x.is_pinned()):
+        # Torch hands out pinned memory again only once the copies from it are done.
+        x = torch.empty_like(x, dtype=stored, pin_memory=pinning).copy_(x)
+    return x.to(device, non_blocking=True).to(dtype)
+
+
 def precise_device(device: torch.device) -> torch.device:
     """The device itself if it has float64, and otherwise (as on MPS) the CPU."""
     try:

@@ -2,9 +2,10 @@
 
 import os
 import tempfile
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from typing import IO, Any
+from contextlib import ExitStack, suppress
+from typing import IO, Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -23,6 +24,12 @@ def check_setting(cache: Any) -> None:
         raise ValueError(f"cache must be 'auto', False or a folder, but {cache} is a file")
 
 
+@runtime_checkable
+class Keeper(Protocol):
+    def keep_in(self, store: "Store") -> None:
+        """Keep what is costly to make in this store, until it is closed."""
+
+
 class Store:
     """Copies of tensors: in memory up to a limit, or given a folder in a file there.
 
@@ -34,24 +41,21 @@ class Store:
         self._folder = None if isinstance(setting, bool) or setting == "auto" else os.fspath(setting)
         self._room = LIMITS * memory_limit * (setting is not False)
         self._file: IO[bytes] | None = None
-        self.enabled = setting is not False
+        self.enabled, self.closing, self._lock = setting is not False, ExitStack(), threading.Lock()
 
     def put(self, values: Tensor) -> Handle | None:
         """A way to get the values back on the CPU, or None if there is no room."""
-        if self._folder is not None:
-            return self._write(values.cpu())
-        if values.nbytes > self._room:
-            return None
-        self._room -= values.nbytes
+        with self._lock:
+            if self._folder is not None:
+                return self._write(values.cpu())
+            if values.nbytes > self._room:
+                return None
+            self._room -= values.nbytes
         kept = values.to("cpu", copy=True)
         return lambda: kept
 
-    def reserve(self, size: int) -> bool:
-        """Take room for something that the caller keeps."""
-        self._room -= size
-        return self._room >= 0
-
     def close(self) -> None:
+        self.closing.close()
         if self._file is not None:
             with suppress(OSError):
                 self._file.close()
@@ -76,8 +80,9 @@ class Store:
 
         def read() -> Tensor:
             result = torch.empty(shape, dtype=dtype)
-            file.seek(start)
-            file.readinto(result.view(-1).view(torch.uint8).numpy().data)  # type: ignore[attr-defined]
+            with self._lock:
+                file.seek(start)
+                file.readinto(result.view(-1).view(torch.uint8).numpy().data)  # type: ignore[attr-defined]
             return result.permute([order.index(axis) for axis in range(len(order))])
 
         return read

@@ -26,7 +26,7 @@ class Features(Source):
     def __init__(
         self, source: Source, extract: Extract, store: Store | None, default: torch.device | None = None
     ) -> None:
-        vars(self).update(vars(source), name="the backbone's output", lasting=False)
+        vars(self).update(vars(source), name="the backbone's output", lifetime="reused")
         self._source, self._extract, self._store = source, extract, store
         self._kept: list[tuple[Handle, Raw]] | None = None
         self._default = default or torch.get_default_device()

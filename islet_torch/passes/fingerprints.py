@@ -1,5 +1,6 @@
 """Recognising a sample in every pass, order and process."""
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from math import ceil, prod
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from islet_torch.passes.batches import COPY_BYTES
+from islet_torch.passes.batches import COPY_BYTES, sent
 
 BITS = 31
 PRIME = 2**BITS - 1
@@ -33,13 +34,14 @@ def hashed(values: Tensor) -> Tensor:
 
 
 @cache
-def _places(shape: torch.Size) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(0).integers(0, np.array(shape)[:, None], (len(shape), PLACES)))
+def _places(shape: torch.Size, device: torch.device) -> Tensor:
+    places = np.random.default_rng(0).integers(0, np.array(shape)[:, None], (len(shape), PLACES))
+    return torch.from_numpy(places).to(device)
 
 
 def with_scalars(keys: Tensor, scalars: Tensor) -> Tensor:
     """Fingerprints that also depend on ``scalars`` (samples, columns)."""
-    return torch.bitwise_and(keys.to(scalars.device) + hashed(scalars), PRIME)
+    return torch.bitwise_and(keys + hashed(scalars), PRIME)
 
 
 def fingerprints(x: Tensor) -> Tensor:
@@ -50,7 +52,7 @@ def fingerprints(x: Tensor) -> Tensor:
     x = x.reshape(len(x), 1) if x.ndim == 1 else x
     # Torch cannot index the wider unsigned types.
     signed = {torch.uint16: torch.int16, torch.uint32: torch.int32, torch.uint64: torch.int64}.get(x.dtype, x.dtype)
-    glimpse = x.view(signed)[(slice(None), *_places(x.shape[1:]).to(x.device))].view(x.dtype).float()
+    glimpse = x.view(signed)[(slice(None), *_places(x.shape[1:], x.device))].view(x.dtype).float()
     keys = hashed(glimpse)
     # The zeros of a mask do not tell samples apart, but on a GPU asking which samples are masks would mean waiting.
     sparse = (glimpse != 0).sum(1) < LEAST_FILLED
@@ -70,12 +72,16 @@ def _whole(x: Tensor) -> Tensor:
 
 def checksums(*parts: Tensor) -> Tensor:
     """A number for each sample from every one of its values in the ``parts`` (samples, ...), whatever their types."""
+    return combined([[part] for part in parts], parts[0].device)
+
+
+def combined(parts: Sequence[Sequence[Tensor]], device: torch.device) -> Tensor:
+    """The same for parts that each come in blocks of samples."""
     keys = []
-    for part in parts:
-        rows = max(1, CHECKED_VALUES // max(1, prod(part.shape[1:])))
-        keys.append(
-            torch.cat([_checksum(piece.reshape(len(piece), -1)) for piece in part.split(rows)]).to(parts[0].device)
-        )
+    for blocks in parts:
+        rows = max(1, CHECKED_VALUES // max(1, prod(blocks[0].shape[1:])))
+        pieces = (piece.reshape(len(piece), -1) for block in blocks for piece in block.split(rows))
+        keys.append(sent(torch.cat([_checksum(piece) for piece in pieces]), device))
     return _mix(torch.stack(keys, dim=1))
 
 

@@ -55,8 +55,10 @@ class Partition:
         outer = torch.zeros_like(positions) if self.outer is None else self.outer[positions]
         if self.inner == 1 or keys is None:
             return outer * self.inner
-        inner = keys % self.inner if self.dealt is None else self.dealt.to(keys.device)[keys % BUCKETS].long()
-        return outer.to(keys.device) * self.inner + inner
+        # The table outlives the copy, which therefore needs no waiting for.
+        dealt = None if self.dealt is None else self.dealt.to(keys.device, non_blocking=True)
+        inner = keys % self.inner if dealt is None else dealt[keys % BUCKETS].long()
+        return inner if self.outer is None else outer.to(keys.device) * self.inner + inner
 
     def without(self, held_out: frozenset[int]) -> Cells:
         """The cells outside some outer folds."""

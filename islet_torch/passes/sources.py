@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, DistributedSampler, IterableDataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, Subset, default_collate
 
 from islet_torch.passes.batches import (
     COPY_BYTES,
@@ -23,6 +23,8 @@ from islet_torch.passes.batches import (
     shareable,
     unpack,
 )
+from islet_torch.passes.cache import Keeper, Store
+from islet_torch.passes.gathering import Lifetime
 
 # Slices of arrays are views, so they can be large; a backbone's activations cannot.
 SLICE_SAMPLES = 4096
@@ -48,7 +50,8 @@ class Source:
 
     Attributes:
         limit: the samples to take from each pass; the rest are padding.
-        lasting: whether all batches exist at once, so that none can be overwritten by the next.
+        lifetime: how long a batch keeps its values.
+        length: the number of batches, if it is known.
 
     In front of a ``backbone``, x may be a mapping. Without keys, only the first ``items`` of a tuple are read.
     """
@@ -83,8 +86,16 @@ class Source:
             batches,
             backbone,
         )
-        self.limit, self.lasting = unpadded_length(data), type(data) in (list, tuple)
+        self.limit, self.lifetime, self.length = unpadded_length(data), _lifetime(data), _length(data, batches)
         self.count = None if batches is not None else self.limit if self.limit is not None else _dataset_length(data)
+
+    def keep_in(self, store: Store) -> None:
+        """Offer the store to a data set that has something costly to keep. Workers' copies of it would be lost."""
+        owner = getattr(getattr(self._data, "collate_fn", None), "__self__", self._data)
+        while isinstance(owner, DataLoader | Subset):
+            owner = owner.dataset
+        if isinstance(owner, Keeper) and not getattr(self._data, "num_workers", 0):
+            owner.keep_in(store)
 
     def __iter__(self) -> Iterator[Raw]:
         batches: Iterable[tuple[int, Any]] = enumerate(islice(self._data, self._batches))
@@ -97,6 +108,20 @@ def _leading(batch: Any, count: int) -> Any:
     if not isinstance(batch, tuple | list) or set(LABELS) & set(getattr(batch, "_fields", ())[2:]):
         return batch
     return Grouped.of(tuple(batch)[:count], batch.groups if isinstance(batch, Grouped) else None)
+
+
+def _lifetime(data: Any) -> Lifetime:
+    """Torch's own collation makes a new tensor for each batch."""
+    if type(data) in (list, tuple):
+        return "lasting"
+    plain = type(data).__iter__ is DataLoader.__iter__ and data.collate_fn is default_collate
+    return "fresh" if plain else "reused"
+
+
+def _length(data: Any, most: int | None) -> int | None:
+    if type(data) not in (list, tuple):
+        return None
+    return len(data) if most is None else min(most, len(data))
 
 
 def _dataset_length(data: Any) -> int | None:

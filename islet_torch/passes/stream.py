@@ -11,19 +11,21 @@ import torch
 from torch import Tensor
 
 from islet_torch.passes.alarms import Alarms
-from islet_torch.passes.batches import COPY_BYTES, moved, precise_device
-from islet_torch.passes.fingerprints import checksums, fingerprints, with_scalars
-from islet_torch.passes.gathering import Numbers, Part, gathered
+from islet_torch.passes.batches import COPY_BYTES, precise_device, sent
+from islet_torch.passes.fingerprints import combined, fingerprints, with_scalars
+from islet_torch.passes.gathering import Numbers, Part, gathered, runs
 from islet_torch.passes.requests import Origin
 from islet_torch.passes.scalars import checked, no_columns, shaped
 from islet_torch.passes.sources import Source
-from islet_torch.sketching.layout import memory_order
+from islet_torch.sketching.layout import Samples, blocks_of, joined, memory_order
 from islet_torch.sketching.model import Model
 
 # An offset this many times the difference between two samples would cost float32 sums their accuracy.
 LARGE_OFFSET = 16
 # Below this many values in a pass, loading the kernels takes longer than they would save.
 FUSED_VALUES = 2**26
+# The machine: plain torch takes this much at a time where it needs no copy.
+VIEW_BYTES = 2**28
 KERNEL_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 KERNEL_INTEGERS = (torch.uint8, torch.int8, torch.int16, torch.uint16, torch.int32)
 
@@ -40,7 +42,7 @@ class Batch:
         checksums: (samples,), from every one of their values, if asked for.
     """
 
-    x: Tensor
+    x: Samples
     scalars: Tensor
     weights: Tensor
     weighted: bool
@@ -68,6 +70,7 @@ class Stream:
         self.source, self.model, self.family, self.device, self.backend = source, model, family, device, backend
         self.precise_device = precise_device(device)
         self.alarms = Alarms()
+        self._expected, self._reused = source.count or 0, source.lifetime == "reused"
         self._opened: Iterator[tuple[Batch, Tensor]] | None = None
 
     def peek(self) -> Origin | None:
@@ -78,7 +81,7 @@ class Stream:
                 head.append(item)
                 break
             # A loader may reuse its buffer for the next batch.
-            head.append((replace(item[0], x=item[0].x.clone()), item[1].clone()))
+            head.append((replace(item[0], x=blocks_of(item[0].x)[0].clone()), item[1].clone()))
         self._opened = chain(_drain(head), rest)
         if not head:
             return None
@@ -87,7 +90,7 @@ class Stream:
         shift[0] = 0
         if self.family != "gaussian":
             shift[columns.targets] = 0
-        samples = [x.cpu() for batch, _ in head for x in batch.x[:2]][:2]
+        samples = [x.cpu() for batch, _ in head for block in blocks_of(batch.x)[:2] for x in block[:2]][:2]
         offset = _large_offset(samples, self.model.dtype) if columns.bias else None
         return Origin(offset, shift, torch.where(units > 0, units, 1))
 
@@ -101,36 +104,46 @@ class Stream:
         )
         entries = prod(self.model.shape)
         for whole, identity in opened:
-            values = entries * max(self.source.count or 0, whole.first + len(whole.x))
+            promised = (self.source.length or 0) * len(whole.x) // len(whole.numbers)
+            self._expected = max(self._expected, whole.first + len(whole.x), promised)
+            values = entries * self._expected
             wanted = self.backend == "fused" or (self.backend == "auto" and values >= FUSED_VALUES)
             fused = wanted and self.device.type == "cpu"
             readable = whole.x.is_cpu and whole.x.dtype in KERNEL_DTYPES + KERNEL_INTEGERS
             direct = fused and offset is None and readable and memory_order(whole.x) is not None
-            # Whatever needs a copy is cut into pieces, so that memory does not depend on the batch size.
-            step = len(whole.x) if direct else max(1, COPY_BYTES // (4 * entries))
             keys, sums, known = None, None, identity.shape[1] > 0
             if with_keys:
-                keys = with_scalars(identity[:, 0] if known else fingerprints(whole.x), whole.scalars)
+                own = identity[:, 0] if known else torch.cat([fingerprints(each) for each in blocks_of(whole.x)])
+                keys = with_scalars(sent(own, self.precise_device), whole.scalars)
             if with_checksums:
-                groups = [] if whole.groups is None else [whole.groups]
-                sums = checksums(whole.scalars, whole.weights, identity[:, 1] if known else whole.x, *groups)
-            for start in range(0, len(whole.x), step):
-                piece = slice(start, start + step)
-                x = whole.x[piece] if direct else self._converted(whole.x[piece], offset)
+                parts = [[whole.scalars], [whole.weights], [identity[:, 1]] if known else blocks_of(whole.x)]
+                sums = combined([*parts, *([] if whole.groups is None else [[whole.groups]])], self.precise_device)
+            start = 0
+            for x in [whole.x] if direct else self._pieces(whole.x, offset):
+                piece, first, start = slice(start, start + len(x)), whole.first + start, start + len(x)
                 marks = (None if each is None else each[piece] for each in (keys, whole.groups, sums))
-                scalars, first = whole.scalars[piece] - shift, whole.first + start
+                scalars = whole.scalars[piece] - shift
                 yield Batch(x, scalars, whole.weights[piece], whole.weighted, whole.numbers, first, fused, *marks)
+
+    def _pieces(self, x: Samples, offset: Tensor | None) -> Iterator[Tensor]:
+        """Whatever needs a copy is cut into pieces, so that memory does not depend on the batch size."""
+        ready = offset is None and (x.dtype, x.device) == (self.model.dtype, self.device)
+        ready = ready and isinstance(x, Tensor) and x.is_contiguous()
+        for run in runs(x, max(1, (VIEW_BYTES if ready else COPY_BYTES) // (4 * prod(self.model.shape)))):
+            yield joined([self._converted(each, offset) for each in run])
 
     def _converted(self, x: Tensor, offset: Tensor | None) -> Tensor:
         if offset is not None:
-            x = moved(x, offset.device, offset.dtype) - offset
-        x = moved(x, self.device, self.model.dtype)
+            x = sent(x, offset.device, offset.dtype, self._reused) - offset
+        x = sent(x, self.device, self.model.dtype, self._reused)
         return x if memory_order(x) is not None else x.contiguous()
 
     def _checked(self) -> Iterator[tuple[Batch, Tensor]]:
         """Each batch, with the identity of the inputs that its features were computed from."""
-        for part in gathered(self._parts(), self.source.lasting):
-            covariates, y, weights = (moved(each, self.precise_device, torch.float64) for each in part.columns[:3])
+        for part in gathered(self._parts(), self.source.lifetime):
+            covariates, y, weights = (
+                sent(each, self.precise_device, torch.float64, self._reused) for each in part.columns[:3]
+            )
             outputs, ones = self.model.columns.outputs, y.new_ones(len(y), 1)
             targets = checked(covariates, y, weights, self.family, outputs, self.alarms, part.numbers)
             scalars, weighted = torch.cat([ones, covariates, targets], dim=1), weights.numel() > 0

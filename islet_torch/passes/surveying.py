@@ -1,5 +1,6 @@
 """The sums behind each mode's covariance."""
 
+from dataclasses import replace
 from math import ceil
 from typing import TYPE_CHECKING
 
@@ -7,9 +8,11 @@ import torch
 from torch import Tensor
 
 from islet_torch.passes.accumulators import membership
+from islet_torch.passes.gathering import runs
 from islet_torch.passes.requests import SurveyRequest
 from islet_torch.passes.stream import Batch, Stream
 from islet_torch.sketching.covariances import LONGEST_EXACT, ModeCovariances
+from islet_torch.sketching.layout import blocks_of, joined
 from islet_torch.sketching.moments import symmetric
 from islet_torch.tucker.algebra import row_products
 
@@ -42,19 +45,31 @@ class SurveyAccumulator:
         self._look, self._seen = max(LOOK_SAMPLES, ceil(LOOK_FIBRES / min(fibres for fibres, _ in sizes))), 0
 
     def add(self, batch: Batch, cells: Tensor) -> Tensor:
+        if isinstance(batch.x, Tensor) or self._fuses(batch):
+            return self._add_batch(batch, cells)
+        first = 0
+        for run in runs(batch.x, self._step):
+            own = slice(first, first := first + sum(map(len, run)))
+            if not self.done:
+                self._add_batch(replace(batch, x=joined(run), weights=batch.weights[own]), cells[own])
+        return self._finite()
+
+    def _fuses(self, batch: Batch) -> bool:
+        """The kernel reads no 16-bit floats, and updates a whole covariance for each sample."""
+        short = max(self._request.layout.shape) <= min(self._request.layout.longest, LONGEST_EXACT)
+        return batch.fused and short and batch.x.dtype not in (torch.float16, torch.bfloat16)
+
+    def _add_batch(self, batch: Batch, cells: Tensor) -> Tensor:
         weights = membership(cells, len(self._weight), batch.weights.device) * batch.weights[:, None]
-        first, needless, layout = 0, self._request.needless, self._request.layout
-        # The kernel reads no 16-bit floats, and updates a whole covariance for each sample.
-        short = max(layout.shape) <= min(layout.longest, LONGEST_EXACT)
-        fused = batch.fused and short and batch.x.dtype not in (torch.float16, torch.bfloat16)
+        first, needless, fused = 0, self._request.needless, self._fuses(batch)
         while first < len(weights) and not self.done:
             count = min(len(weights) - first, self._look - self._seen if self._seen < self._look else 2**62)
             own = slice(first, first + (count := count if fused else min(count, self._step)))
             self._weight += weights[own].sum(0)
             if fused:
-                self._fused().add(batch.x[own], cells[own], batch.weights[own])
+                self._fused().add(batch.x, own, cells, batch.weights)
             else:
-                self._add(batch.x[own], weights[own], batch.weighted)
+                self._add(blocks_of(batch.x)[0][own], weights[own], batch.weighted)
             first, self._seen = first + count, self._seen + count
             if self._seen == self._look and needless is not None and self._finite():
                 sums = [each.sum(0) * (self._seen / self._weight.sum().cpu()) for each in self.result()]

@@ -1,15 +1,52 @@
 """Reading a batch in the order in which it lies in memory."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
 Order = tuple[int, ...]
 
 
-def memory_order(x: Tensor) -> Order | None:
+class Scattered:
+    """A batch whose samples lie in several ``blocks`` (samples, *shape), all of one type and layout.
+
+    It has as much of a tensor's interface as the kernels ask for, and they read it in place.
+    """
+
+    def __init__(self, blocks: Sequence[Tensor]) -> None:
+        first, self.blocks = blocks[0], blocks
+        self.shape = torch.Size([sum(block.shape[0] for block in blocks), *first.shape[1:]])
+        self.dtype, self.device, self.is_cpu = first.dtype, first.device, first.is_cpu
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def isfinite(self) -> Tensor:
+        return torch.cat([block.isfinite() for block in self.blocks])
+
+
+Samples = Tensor | Scattered
+
+
+def blocks_of(x: Samples) -> Sequence[Tensor]:
+    return x.blocks if isinstance(x, Scattered) else [x]
+
+
+def joined(blocks: Sequence[Tensor]) -> Tensor:
+    """One batch, in the blocks' own layout."""
+    if len(blocks) == 1:
+        return blocks[0]
+    order = memory_order(blocks[0]) or tuple(range(blocks[0].ndim - 1))
+    return restore_modes(torch.cat([permute_modes(block, order) for block in blocks]), order)
+
+
+def memory_order(x: Samples) -> Order | None:
     """The modes of ``x`` (samples, *shape) from slowest to fastest, if each sample is one block."""
-    modes = range(x.ndim - 1)
-    for order in (modes, sorted(modes, key=lambda mode: -x.stride(mode + 1))):
-        if x[0].permute(*order).is_contiguous():
+    first = blocks_of(x)[0][0]
+    modes = range(first.ndim)
+    for order in (modes, sorted(modes, key=lambda mode: -first.stride(mode))):
+        if first.permute(*order).is_contiguous():
             return tuple(order)
     return None
 
@@ -20,6 +57,13 @@ def in_memory_order(x: Tensor) -> tuple[Tensor, Order]:
     if order is None:
         return x.contiguous(), tuple(range(x.ndim - 1))
     return permute_modes(x, order), order
+
+
+def block_order(x: Samples) -> Order:
+    """The same for samples that are known to be blocks, as those of a pass are."""
+    order = memory_order(x)
+    assert order is not None
+    return order
 
 
 def permute_modes(tensor: Tensor, order: Order) -> Tensor:

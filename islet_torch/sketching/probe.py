@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from islet_torch.sketching.layout import Order, in_memory_order, restore_modes
+from islet_torch.sketching.layout import Order, Samples, block_order, in_memory_order, permute_modes, restore_modes
 from islet_torch.sketching.moments import Columns, regress
 from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.algebra import Tucker
@@ -31,7 +31,7 @@ class WeightedSums:
         self._flushed: Tensor | None = None
         self._pending = 0
 
-    def add(self, x: Tensor, weights: Tensor, membership: Tensor, fused: bool) -> Tensor:
+    def add(self, x: Samples, weights: Tensor, membership: Tensor, fused: bool) -> Tensor:
         """Add ``x`` (samples, *shape) with ``weights`` (samples, width), by ``membership`` (samples, cells).
 
         Returns whether the sums are still finite, on the device.
@@ -39,7 +39,7 @@ class WeightedSums:
         if self._pending >= FLUSH_SAMPLES:
             self._flushed = self.total().double()
         self._pending += len(x)
-        x, order = in_memory_order(x)
+        order = block_order(x)
         if order not in self._totals:
             self._totals[order] = _zeros(self._like, self._cells, self._width, prod(self._shape))
         totals, weights = self._totals[order], weights.to(self._like.dtype).to(x.device)
@@ -53,8 +53,9 @@ class WeightedSums:
             finite: list[bool] = []
             run_all(lambda each: finite.append(add_weighted_sums(each[0], x, each[1], weights)), members)
             return torch.tensor(all(finite))
+        assert isinstance(x, Tensor)
         spread = (membership.to(x.device)[:, :, None] * weights[:, None]).flatten(1)
-        totals.flatten(0, 1).addmm_(spread.T, x.flatten(1).to(self._like))
+        totals.flatten(0, 1).addmm_(spread.T, permute_modes(x, order).flatten(1).to(self._like))
         # Every sample reaches cell 0, if only with weight zero, and zero times NaN is NaN.
         return totals[0, 0].sum().isfinite()
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from islet_torch.sketching.directions import Directions
-from islet_torch.sketching.layout import Order, in_memory_order, permute_modes, restore_modes
+from islet_torch.sketching.layout import Order, Samples, block_order, in_memory_order, permute_modes, restore_modes
 from islet_torch.tucker.algebra import mode_product
 
 if TYPE_CHECKING:
@@ -61,9 +61,9 @@ class Sketcher:
         self._like = torch.empty(0, dtype=dtype, device=device)
         self._plans: dict[Order, _Plan] = {}
 
-    def __call__(self, x: Tensor, fused: bool = False, rows: Tensor | None = None) -> Tensor:
+    def __call__(self, x: Samples, fused: bool = False, rows: Tensor | None = None) -> Tensor:
         """The sketches (samples, sketch size) of ``x`` (samples, *shape), or of some ``rows``."""
-        x, order = in_memory_order(x)
+        x, order = in_memory_order(x) if isinstance(x, Tensor) else (x, block_order(x))
         if order not in self._plans:
             self._plans[order] = _Plan(self.directions, order, self._like)
         plan = self._plans[order]
@@ -72,6 +72,7 @@ class Sketcher:
 
             x, arms = contract_modes(x, rows, plan.contractions)
         else:
+            assert isinstance(x, Tensor)
             x, arms = plan.contract((x if rows is None else x[rows]).to(self._like))
         body = restore_modes(x.reshape(len(x), *plan.rank), order)
         parts = [body, *(arms[order.index(mode)] for mode in range(len(order)))]

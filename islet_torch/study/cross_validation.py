@@ -1,13 +1,15 @@
 """The paper's protocol, repeated stratified cross-validation, with what a reviewer asks beside it."""
 
 from collections.abc import Sequence
+from contextlib import closing
 from itertools import product
 from math import prod
 from typing import Any, Literal
 
 from islet_torch.data.nifti import NiftiDataset
-from islet_torch.fitting.options import Options
+from islet_torch.fitting.options import MEMORY_LIMIT, Options
 from islet_torch.nn.layer import ISLETLayer
+from islet_torch.passes.cache import Store
 from islet_torch.passes.devices import on_the_cpu
 from islet_torch.study import baselines
 from islet_torch.study.design import Design
@@ -51,6 +53,7 @@ def cross_validate(
     lasso: float | Literal["auto"] | None = None,
     class_weight: Literal["balanced"] | Sequence[float] | None = None,
     progress: bool = True,
+    cache: bool | str = "auto",
 ) -> CrossValidation:
     """Score ISLET on held-out folds, and fit it on all samples, on CPU in this process.
 
@@ -98,23 +101,24 @@ def cross_validate(
     for model, options in candidates:
         options.check(model)
 
-    outcome, name = cross_fit(images, design, candidates, progress), main_metric(family)
-    balanced, several = isinstance(class_weight, str), len(settings) > 1
-    scores = [Scores.of(own, design, balanced) for own in outcome.outputs]
-    best = max(range(len(settings)), key=lambda index: scores[index].metrics[name])
-    layers[best].adopt(outcome.fits[best])
-    with_volume = design.with_covariate(images.volumes)
+    name, balanced, several = main_metric(family), isinstance(class_weight, str), len(settings) > 1
+    with closing(Store(cache, MEMORY_LIMIT)) as store:
+        if isinstance(x, NiftiDataset):
+            x.keep_in(store)
+        outcome = cross_fit(images, design, candidates, progress)
+        scores = [Scores.of(own, design, balanced) for own in outcome.outputs]
+        best = max(range(len(settings)), key=lambda index: scores[index].metrics[name])
+        layers[best].adopt(outcome.fits[best])
+        with_volume = design.with_covariate(images.volumes)
+        # The paper's directions have seen the responses, so there the test takes the map's blocks for its features.
+        coefficient = layers[best].coefficient().detach().reshape(-1, *images.shape)
+        blocks = Blocks.read(images, coefficient) if maps or (permutations and outcome.sketches is None) else None
     controlled = with_volume if images.scaling.measure else design
-
     notes, test, features = [OPTIMISM] * several, None, outcome.sketches
     null = Null.of(controlled) if maps or permutations else None
     if null and null.obstacle:
         notes.append(f"{NO_P_VALUE}{' and no threshold for the z-map' * maps}: {null.obstacle}")
-    testing = bool(permutations and null and not null.obstacle)
-    # The paper's directions have seen the responses, so there the test takes the map's blocks for its features.
-    coefficient = layers[best].coefficient().detach().reshape(-1, *images.shape)
-    blocks = Blocks.read(images, coefficient) if maps or (testing and features is None) else None
-    if null and testing:
+    if permutations and null and not null.obstacle:
         features = blocks.pooled.flatten(1) if features is None and blocks else features
         assert features is not None
         test = agreement_test(features, null, RESAMPLES if permutations == "auto" else int(permutations))

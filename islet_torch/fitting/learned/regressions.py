@@ -166,18 +166,23 @@ class Glm(Regression):
         def parts(rung: int, first: int) -> list[Linear]:
             return self._parts([path.solve(penalty(i, rung)) for i, path in enumerate(paths[first:], first)], first)
 
+        def merit_of(models: Sequence[Linear]) -> float:
+            assert held is not None
+            return -self.held_count * self.deviance(torch.tensor([held.scaled(self._outputs(models)).loss])) / 2
+
         @cache
         def merit(rung: int) -> float:
-            assert held is not None
-            loss = torch.tensor([held.scaled(self._outputs(parts(rung, 1))).loss])
-            return -self.held_count * self.deviance(loss) / 2
+            return merit_of(parts(rung, 1))
 
         rung = climb(merit, 0, BARE_MENTION / 2) if held else 0
         self.penalty = penalty(0, rung) / leader.ridges[0].prior.mean_variance
         if held is None:
             self.models = [paths[0].solve(penalty(0, rung))]
             return
-        candidates = [parts(rung, 0), [Linear(0 * model.side, model.weights) for model in linear.models]]
+        candidates = [[Linear(0 * model.side, model.weights) for model in linear.models]]
+        # The blend has averaged over several priors, so the GLM's one fit joins it only if that predicts better.
+        if merit(rung) > merit_of(candidates[0][1:]):
+            candidates.append(parts(rung, 0))
         self.models = self._mixed(candidates, held.mixed([self._outputs(each[1:]) for each in candidates]))
 
     def _path(self, split: int, ridge: Ridge) -> Path:

@@ -6,10 +6,12 @@ from math import ceil, prod
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import as_strided
 from torch import Tensor
 
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
 from islet_torch.sketching.kernels.vectors import BFLOAT16, FLOAT16, PLAIN
+from islet_torch.sketching.layout import Samples, blocks_of
 from islet_torch.sketching.threads import available, run_all
 
 # The widest block. Beyond it, registers spill so much that a second sweep is quicker.
@@ -25,11 +27,22 @@ MIN_SHARE = 2**17
 Encoding = tuple[int, ...]
 
 
-def flat_view(x: Tensor) -> tuple[Array, Array, Encoding]:
-    """The memory under ``x`` (samples, ...), whose samples are contiguous, where each starts, and its encoding."""
-    flat = x.as_strided(((len(x) - 1) * x.stride(0) + prod(x.shape[1:]),), (1,))
+def flat_view(x: Samples) -> tuple[Array, Array, Encoding]:
+    """The memory under ``x`` (samples, ...), whose samples are contiguous, where each starts, and its encoding.
+
+    It reaches from the lowest block to the end of the highest. Only the samples in it may be read.
+    """
+    blocks, size = blocks_of(x), x.dtype.itemsize
+    addresses, steps, counts = np.array([(each.data_ptr(), each.stride(0), each.shape[0]) for each in blocks]).T
+    own = np.repeat(np.arange(len(blocks)), counts)
+    within = np.arange(len(own)) - (counts.cumsum() - counts)[own]
+    starts = (addresses - addresses.min())[own] // size + within * steps[own]
+    first = blocks[addresses.argmin()].as_strided((1,), (1,))
     encoding = {torch.float16: FLOAT16, torch.bfloat16: BFLOAT16}.get(x.dtype, PLAIN)
-    return (flat.view(torch.int16) if encoding else flat).numpy(), np.arange(len(x)) * x.stride(0), (0,) * encoding
+    flat = as_strided(
+        (first.view(torch.int16) if encoding else first).numpy(), (starts.max() + prod(x.shape[1:]),), (size,)
+    )
+    return flat, starts, (0,) * encoding
 
 
 def _tiles(columns: int, length: int) -> Array:
@@ -113,7 +126,7 @@ def contractions(factors: Sequence[Tensor], weights: Sequence[Tensor]) -> list[C
     return [*(Contraction(*pair) for pair in pairs), Contraction(arm[:, :, 0], factor.T[None])]
 
 
-def contract_modes(x: Tensor, rows: Tensor | None, modes: Sequence[Contraction]) -> tuple[Tensor, list[Tensor]]:
+def contract_modes(x: Samples, rows: Tensor | None, modes: Sequence[Contraction]) -> tuple[Tensor, list[Tensor]]:
     """The body and the arms of the chosen ``rows`` of ``x`` (samples, *shape).
 
     A thread takes a few samples through every mode, so the intermediate results stay in its cache.
@@ -141,7 +154,7 @@ def contract_modes(x: Tensor, rows: Tensor | None, modes: Sequence[Contraction])
     return torch.from_numpy(body), [torch.from_numpy(arm) for arm in arms]
 
 
-def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) -> bool:
+def add_weighted_sums(totals: Tensor, x: Samples, rows: Tensor, weights: Tensor) -> bool:
     """``totals += weights[rows].T @ x[rows]``, and whether the totals are still finite.
 
     Shapes: totals (width, entries), x (samples, *shape), weights (samples, width).
@@ -167,7 +180,7 @@ def add_weighted_sums(totals: Tensor, x: Tensor, rows: Tensor, weights: Tensor) 
             contract_tiles(
                 flat, origin, row_starts, edges, left, no_right, down[None, None], no_across, *sizes, encoding
             )
-        if x.is_floating_point():
+        if x.dtype.is_floating_point:
             finite.append(all_finite(down[0, edges[0] : edges[-1]]))
 
     values = len(chosen) * entries

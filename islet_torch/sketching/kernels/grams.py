@@ -10,6 +10,7 @@ from islet_torch.sketching.covariances import Fibres
 from islet_torch.sketching.kernels.fused import flat_view
 from islet_torch.sketching.kernels.loops import Array
 from islet_torch.sketching.kernels.panels import STRIP, add_band, add_fibres, empty_panels, pack
+from islet_torch.sketching.layout import Samples, blocks_of
 from islet_torch.sketching.moments import GRAM_ROWS, Rows
 from islet_torch.sketching.threads import available, run_all
 
@@ -66,21 +67,23 @@ class FibreKernel:
         each = sum(8 * size * (cells * (size + fibres) + fibres) for fibres, size in self._sizes)
         self._most, self._slots = max(1, SLOT_BYTES // each), list[list[tuple[Array, Array, Array]]]()
 
-    def add(self, x: Tensor, cells: Tensor, weights: Tensor) -> None:
-        flat, starts, _ = flat_view(x)
-        arrays, threads = (starts, cells.numpy(), weights.sqrt().numpy()), min(available(), self._most, len(x))
-        offsets = [self._layout.offsets(x.stride()[1:], mode).numpy() for mode in range(len(self._sizes))]
+    def add(self, x: Samples, rows: slice, cells: Tensor, weights: Tensor) -> None:
+        (flat, starts, _), strides = flat_view(x), blocks_of(x)[0].stride()[1:]
+        arrays = [each[rows] for each in (starts, cells.numpy(), weights.sqrt().numpy())]
+        count = len(arrays[0])
+        threads = min(available(), self._most, count)
+        offsets = [self._layout.offsets(strides, mode).numpy() for mode in range(len(self._sizes))]
         while len(self._slots) < threads:
             self._slots.append([self._zeros(fibres, size) for fibres, size in self._sizes])
 
         def work(slot: int) -> None:
             # A few samples go through all modes while they are in the cache.
-            for first in range(8 * slot, len(x), 8 * threads) if len(x) >= 32 * threads else [None]:
+            for first in range(8 * slot, count, 8 * threads) if count >= 32 * threads else [None]:
                 own = slice(slot, None, threads) if first is None else slice(first, first + 8)
                 chosen = [np.ascontiguousarray(each[own]) for each in arrays]
                 for mode, sums in enumerate(self._slots[slot]):
                     strip = np.empty((STRIP, sums[2].shape[2]))
-                    add_fibres(flat, *chosen, offsets[mode], x.stride(mode + 1), *sums, strip)
+                    add_fibres(flat, *chosen, offsets[mode], strides[mode], *sums, strip)
 
         run_all(work, range(threads))
 
