@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, StackDataset, TensorDataset
 
 from benchmarks.harness import error, timed
 from islet_torch import ISLETLayer
@@ -28,7 +28,9 @@ def ways(device: torch.device, count: int = 4000, size: int = 50, rounds: int = 
 
     for batch in (8, 64):
         loader = DataLoader(TensorDataset(x, y), batch, shuffle=True, pin_memory=device.type == "cuda")
-        yield row(f"A shuffled DataLoader, batches of {batch}", partial(layer.fit, loader), loader)
+        yield row(f"A shuffled DataLoader of a TensorDataset, batches of {batch}", partial(layer.fit, loader), loader)
+    loader = DataLoader(StackDataset(x, y), 64, shuffle=True, pin_memory=device.type == "cuda")
+    yield row("The same of a data set that must be collated", partial(layer.fit, loader), loader)
     for batch in (4, 32):
         own = [(a.clone(), b.clone()) for a, b in zip(x.split(batch), y.split(batch), strict=True)]
         yield row(f"A list of batches of {batch}, each in its own memory", partial(layer.fit, own))

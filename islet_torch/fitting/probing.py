@@ -48,7 +48,8 @@ def probe(
             totals = [each[list(task.cells)].sum(0) for each in sums[request]]
             seen = to_whiten = ModeCovariances.of(request.layout, totals, task.model.columns.bias)
         course = first_course(task, whole, folds, to_whiten, init, split)
-        yield task, Progress(replace(course, white=seen is not None and is_white(seen)), whole, history=(record,))
+        course = replace(course, white=seen is not None and is_white(seen), samples=data.census.samples)
+        yield task, Progress(course, whole, history=(record,))
 
 
 def at_basis(basis: WideBasis, seconds: float = 0.0) -> Progress:

@@ -39,7 +39,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "progress": (Progress, "course probe passes history answer class_weights finished"),
     "course": (
         Course,
-        "estimates geometry ranks with_arms probe_residuals residuals_seen best steps share rival white tangent dealt",
+        "estimates geometry ranks with_arms probe_residuals residuals_seen best steps share rival white tangent dealt "
+        "samples",
     ),
     "widebasis": (WideBasis, "factors values variances samples group_sizes"),
     "answer": (Answer, "tucker name side penalty noise fitted notes expected_loss row_importance"),

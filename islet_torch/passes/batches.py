@@ -24,7 +24,8 @@ class Raw(NamedTuple):
     """A batch as the user gave it, as tensors with one row for each sample.
 
     In front of a backbone, ``x`` may be a dictionary of its arguments. Behind one, ``identity`` (samples, 2) tells
-    the inputs apart, as the features depend on the batch in their last digits.
+    the inputs apart, as the features depend on the batch in their last digits. With ``rows`` (samples,), x only has
+    the form of the samples, which are those rows of their source's ``stored`` tensor.
     """
 
     x: Any
@@ -33,6 +34,7 @@ class Raw(NamedTuple):
     weights: Tensor | None = None
     groups: Tensor | None = None
     identity: Tensor | None = None
+    rows: Tensor | None = None
 
 
 class Grouped(tuple[Any, ...]):

@@ -1,6 +1,6 @@
 """Recognising a sample in every pass, order and process."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, lru_cache
 from math import ceil, prod
 
@@ -75,13 +75,12 @@ def checksums(*parts: Tensor) -> Tensor:
     return combined([[part] for part in parts], parts[0].device)
 
 
-def combined(parts: Sequence[Sequence[Tensor]], device: torch.device) -> Tensor:
+def combined(parts: Sequence[Iterable[Tensor]], device: torch.device) -> Tensor:
     """The same for parts that each come in blocks of samples."""
     keys = []
     for blocks in parts:
-        rows = max(1, CHECKED_VALUES // max(1, prod(blocks[0].shape[1:])))
-        pieces = (piece.reshape(len(piece), -1) for block in blocks for piece in block.split(rows))
-        keys.append(sent(torch.cat([_checksum(piece) for piece in pieces]), device))
+        pieces = (p for block in blocks for p in block.split(max(1, CHECKED_VALUES // max(1, prod(block.shape[1:])))))
+        keys.append(sent(torch.cat([_checksum(piece.reshape(len(piece), -1)) for piece in pieces]), device))
     return _mix(torch.stack(keys, dim=1))
 
 

@@ -24,7 +24,8 @@ Lifetime = Literal["lasting", "fresh", "reused"]
 class Part(NamedTuple):
     """Samples ``x``, and their ``columns`` (samples, ...) that are not yet checked.
 
-    Those are the covariates, y, the weights, the groups and the inputs' identity. Any that are absent have width 0.
+    Those are the covariates, y, the weights, the groups, the inputs' identity, and the samples' rows in a tensor that
+    holds them all. Any that are absent have width 0.
     """
 
     x: Samples
@@ -42,7 +43,7 @@ def gathered(parts: Iterable[Part], lifetime: Lifetime) -> Iterator[Part]:
 def runs(x: Samples, most: int) -> Iterator[list[Tensor]]:
     """The blocks of ``x``, cut or put together so that each run has at ``most`` this many samples."""
     run, count = list[Tensor](), 0
-    for piece in (piece for block in blocks_of(x) for piece in block.split(most)):
+    for piece in (piece for block in blocks_of(x, most) for piece in block.split(most)):
         if count + len(piece) > most:
             yield run
             run, count = [], 0

@@ -1,6 +1,6 @@
 """Where batches come from: arrays that are sliced, or loaders that are iterated."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from math import prod
 from typing import Any
@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset, Subset, default_collate
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+    default_collate,
+)
 
 from islet_torch.passes.batches import (
     COPY_BYTES,
@@ -25,6 +33,7 @@ from islet_torch.passes.batches import (
 )
 from islet_torch.passes.cache import Keeper, Store
 from islet_torch.passes.gathering import Lifetime
+from islet_torch.sketching.layout import memory_order
 
 # Slices of arrays are views, so they can be large; a backbone's activations cannot.
 SLICE_SAMPLES = 4096
@@ -52,6 +61,7 @@ class Source:
         limit: the samples to take from each pass; the rest are padding.
         lifetime: how long a batch keeps its values.
         length: the number of batches, if it is known.
+        stored: the tensor that holds every x, if the batches only name their rows in it.
 
     In front of a ``backbone``, x may be a mapping. Without keys, only the first ``items`` of a tuple are read.
     """
@@ -80,13 +90,12 @@ class Source:
             raise TypeError(f"{name} must be a loader of (x, y) batches, or arrays x and y; got {type(data).__name__}")
         check_keys(keys)
         self._items = items
-        self._data, self._keys, self._batches, self._backbone = (
-            data,
-            None if isinstance(data, Slices) else keys,
-            batches,
-            backbone,
-        )
+        self._data: Any = data
+        self._keys, self._batches, self._backbone = None if isinstance(data, Slices) else keys, batches, backbone
         self.limit, self.lifetime, self.length = unpadded_length(data), _lifetime(data), _length(data, batches)
+        self._tensors = None if backbone or keys is not None or items is not None else _tensors(data)
+        self.stored = None if self._tensors is None else self._tensors[0][0]
+        self.lifetime = self.lifetime if self.stored is None else "lasting"
         self.count = None if batches is not None else self.limit if self.limit is not None else _dataset_length(data)
 
     def keep_in(self, store: Store) -> None:
@@ -98,6 +107,18 @@ class Source:
             owner.keep_in(store)
 
     def __iter__(self) -> Iterator[Raw]:
+        return self._iterated() if self._tensors is None else self._indexed(*self._tensors)
+
+    def _indexed(self, tensors: Sequence[Tensor], places: Tensor) -> Iterator[Raw]:
+        """Collating would copy every sample, which takes as long as the fit. The loader still decides their order."""
+        x, *others = tensors
+        first = x[:1]
+        for number, indices in enumerate(islice(self._data.batch_sampler, self._batches)):
+            rows = places[torch.as_tensor(indices, dtype=torch.long)]
+            batch = first.expand(len(rows), *x.shape[1:]), *(each.index_select(0, rows) for each in others)
+            yield unpack(batch, None, True, f"batch {number}")._replace(rows=rows)
+
+    def _iterated(self) -> Iterator[Raw]:
         batches: Iterable[tuple[int, Any]] = enumerate(islice(self._data, self._batches))
         if self._items is not None and self._keys is None:
             batches = ((number, _leading(batch, self._items)) for number, batch in batches)
@@ -116,6 +137,27 @@ def _lifetime(data: Any) -> Lifetime:
         return "lasting"
     plain = type(data).__iter__ is DataLoader.__iter__ and data.collate_fn is default_collate
     return "fresh" if plain else "reused"
+
+
+def _tensors(data: Any) -> tuple[Sequence[Tensor], Tensor] | None:
+    """Behind a plain loader of a TensorDataset or of a part of one: its tensors, and each sample's row in them."""
+    if _lifetime(data) != "fresh" or data.batch_sampler is None:
+        return None
+    dataset, selections = data.dataset, []
+    while type(dataset) is Subset:
+        dataset, selections = dataset.dataset, [dataset.indices, *selections]
+    if type(dataset) is not TensorDataset or not len(dataset):
+        return None
+    x = dataset.tensors[0]
+    plain = all(as_tensor(each, "the data set") is each and each.is_cpu for each in dataset.tensors)
+    # Torch cannot select among the wider unsigned types.
+    plain = plain and all(each.dtype.is_signed or each.dtype == torch.uint8 for each in dataset.tensors)
+    if not plain or x.ndim < 3 or memory_order(x) is None:
+        return None
+    places = torch.arange(len(x))
+    for indices in selections:
+        places = places[torch.as_tensor(indices, dtype=torch.long)]
+    return dataset.tensors, places
 
 
 def _length(data: Any, most: int | None) -> int | None:

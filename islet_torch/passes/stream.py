@@ -1,9 +1,9 @@
 """Checked batches, on the device and near the origin, ready for the sums."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, islice
 from math import prod
 from typing import Any
 
@@ -17,7 +17,7 @@ from islet_torch.passes.gathering import Numbers, Part, gathered, runs
 from islet_torch.passes.requests import Origin
 from islet_torch.passes.scalars import checked, no_columns, shaped
 from islet_torch.passes.sources import Source
-from islet_torch.sketching.layout import Samples, blocks_of, joined, memory_order
+from islet_torch.sketching.layout import Samples, Scattered, blocks_of, joined, memory_order
 from islet_torch.sketching.model import Model
 
 # An offset this many times the difference between two samples would cost float32 sums their accuracy.
@@ -81,7 +81,7 @@ class Stream:
                 head.append(item)
                 break
             # A loader may reuse its buffer for the next batch.
-            head.append((replace(item[0], x=blocks_of(item[0].x)[0].clone()), item[1].clone()))
+            head.append((replace(item[0], x=next(blocks_of(item[0].x)).clone()), item[1].clone()))
         self._opened = chain(_drain(head), rest)
         if not head:
             return None
@@ -90,7 +90,7 @@ class Stream:
         shift[0] = 0
         if self.family != "gaussian":
             shift[columns.targets] = 0
-        samples = [x.cpu() for batch, _ in head for block in blocks_of(batch.x)[:2] for x in block[:2]][:2]
+        samples = [x.cpu() for batch, _ in head for block in islice(blocks_of(batch.x, 2), 2) for x in block[:2]][:2]
         offset = _large_offset(samples, self.model.dtype) if columns.bias else None
         return Origin(offset, shift, torch.where(units > 0, units, 1))
 
@@ -116,7 +116,11 @@ class Stream:
                 own = identity[:, 0] if known else torch.cat([fingerprints(each) for each in blocks_of(whole.x)])
                 keys = with_scalars(sent(own, self.precise_device), whole.scalars)
             if with_checksums:
-                parts = [[whole.scalars], [whole.weights], [identity[:, 1]] if known else blocks_of(whole.x)]
+                parts: list[Iterable[Tensor]] = [
+                    [whole.scalars],
+                    [whole.weights],
+                    [identity[:, 1]] if known else blocks_of(whole.x),
+                ]
                 sums = combined([*parts, *([] if whole.groups is None else [[whole.groups]])], self.precise_device)
             start = 0
             for x in [whole.x] if direct else self._pieces(whole.x, offset):
@@ -148,8 +152,9 @@ class Stream:
             targets = checked(covariates, y, weights, self.family, outputs, self.alarms, part.numbers)
             scalars, weighted = torch.cat([ones, covariates, targets], dim=1), weights.numel() > 0
             own = (weights.clone() if weighted else ones)[:, 0]
-            batch = Batch(part.x, scalars, own, weighted, part.numbers, part.numbers[0][0])
-            groups, identity = part.columns[3:]
+            (groups, identity, rows), stored = part.columns[3:], self.source.stored
+            x = part.x if stored is None else Scattered([stored], rows[:, 0])
+            batch = Batch(x, scalars, own, weighted, part.numbers, part.numbers[0][0])
             yield replace(batch, groups=groups[:, 0]) if groups.numel() else batch, identity
 
     def _parts(self) -> Iterator[Part]:
@@ -169,6 +174,7 @@ class Stream:
             columns += [
                 absent if raw.groups is None else raw.groups[:, None],
                 absent if raw.identity is None else raw.identity,
+                absent if raw.rows is None else raw.rows[:, None],
             ]
             if limit is not None and first + count > limit:
                 count = limit - first

@@ -12,7 +12,7 @@ from islet_torch.passes.gathering import runs
 from islet_torch.passes.requests import SurveyRequest
 from islet_torch.passes.stream import Batch, Stream
 from islet_torch.sketching.covariances import LONGEST_EXACT, ModeCovariances
-from islet_torch.sketching.layout import blocks_of, joined
+from islet_torch.sketching.layout import joined, memory_of
 from islet_torch.sketching.moments import symmetric
 from islet_torch.tucker.algebra import row_products
 
@@ -69,7 +69,7 @@ class SurveyAccumulator:
             if fused:
                 self._fused().add(batch.x, own, cells, batch.weights)
             else:
-                self._add(blocks_of(batch.x)[0][own], weights[own], batch.weighted)
+                self._add(memory_of(batch.x)[0][own], weights[own], batch.weighted)
             first, self._seen = first + count, self._seen + count
             if self._seen == self._look and needless is not None and self._finite():
                 sums = [each.sum(0) * (self._seen / self._weight.sum().cpu()) for each in self.result()]

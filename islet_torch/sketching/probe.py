@@ -15,6 +15,8 @@ from islet_torch.tucker.algebra import Tucker
 
 # Sums move to float64 after this many samples, so that their error does not grow with n.
 FLUSH_SAMPLES = 2**14
+# The machine: with this many samples for each sum, a product for each slice takes half the time of one for all.
+SLICEWISE = 32
 
 
 def _zeros(like: Tensor, *shape: int) -> Tensor:
@@ -55,7 +57,12 @@ class WeightedSums:
             return torch.tensor(all(finite))
         assert isinstance(x, Tensor)
         spread = (membership.to(x.device)[:, :, None] * weights[:, None]).flatten(1)
-        totals.flatten(0, 1).addmm_(spread.T, permute_modes(x, order).flatten(1).to(self._like))
+        x = permute_modes(x, order).to(self._like)
+        if len(x) < SLICEWISE * spread.shape[1]:
+            totals.flatten(0, 1).addmm_(spread.T, x.flatten(1))
+        else:
+            slices = torch.bmm(spread.T.expand(x.shape[1], -1, -1), x.flatten(2).transpose(0, 1))
+            totals.view(-1, *slices.shape[::2]).add_(slices.transpose(0, 1))
         # Every sample reaches cell 0, if only with weight zero, and zero times NaN is NaN.
         return totals[0, 0].sum().isfinite()
 

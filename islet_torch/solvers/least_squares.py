@@ -34,6 +34,16 @@ class LeastSquares(Regression["LeastSquares"]):
             self._grams[kind] = subspace, _gram(self.moments, subspace)
         return self._grams[kind][1]
 
+    def extremes(self, subspace: Subspace) -> tuple[float, float]:
+        """That matrix's largest and mean eigenvalue."""
+        gram = self.gram(subspace)
+        mean, generator = float(gram.diagonal().mean()), torch.Generator().manual_seed(0)
+        relative = (gram / (mean or 1.0)).float()
+        vector = torch.randn(len(gram), dtype=gram.dtype, generator=generator).float()
+        for _ in range(30):
+            vector = (vector / vector.norm()) @ relative
+        return float(vector.norm()) * mean, mean
+
     def quadratic(self, subspace: Subspace) -> Quadratic:
         moments, scales = self.moments, subspace.directions.geometry.scales
         products = subspace.pooled(moments.sketch_products / scales[:, None])
@@ -86,16 +96,24 @@ class LeastSquares(Regression["LeastSquares"]):
             / self.moments.count
         )
 
+    def _effects(
+        self, subspace: Subspace, weights: Tensor, penalty: float, coefficients: Tensor
+    ) -> tuple[Tensor, Tensor, float]:
+        """What a solution takes over from the side columns, adds to the squares, and meets as mean curvature."""
+        moments, weights = self.moments, weights[:, : len(self.moments.sketch_gram)]
+        change = (weights * (weights @ moments.sketch_gram - 2 * moments.sketch_products)).sum(1)
+        on_side = weights @ moments.on_side[:, moments.columns.width :].T
+        return on_side, change, float(self.gram(subspace).diagonal().mean())
+
     def _solution(self, subspace: Subspace, penalty: float, coefficients: Tensor, freedom: float) -> Solution:
         moments, columns, coefficients = self.moments, self.moments.columns, coefficients.flatten()
         weights = _weights(subspace, coefficients)
-        side = moments.on_side[:, columns.targets].T - weights @ moments.on_side[:, columns.width :].T
-        change = (weights * (weights @ moments.sketch_gram - 2 * moments.sketch_products)).sum(1)
-        losses = self._mean(moments.total_squares + change)
+        on_side, change, curvature = self._effects(subspace, weights, penalty, coefficients)
+        side, losses = moments.on_side[:, columns.targets].T - on_side, self._mean(moments.total_squares + change)
         spare = max(1.0, moments.degrees_of_freedom - freedom / columns.outputs)
         variances = losses * moments.count / spare
         dispersion = float((variances / subspace.directions.geometry.scales.square()).mean())
-        precision = float(self.gram(subspace).diagonal().mean()) * spare / moments.count / dispersion
+        precision = curvature * spare / moments.count / dispersion
         return Solution(subspace, coefficients, side, penalty, losses, variances.sqrt(), precision, freedom)
 
 

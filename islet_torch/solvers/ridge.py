@@ -1,5 +1,6 @@
 """Ridge regression from a Gram matrix: for every penalty at the cost of one decomposition, or for one at less."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -53,7 +54,7 @@ class RidgePath:
         """The penalty with the least estimated prediction error. Each degree of freedom is counted ``cost`` times."""
         if not len(self.values):
             return 1.0
-        count, unit = self._quadratic.count, self._quadratic.gram.trace()
+        count, unit = self._quadratic.count, self._trace
         penalties = unit * torch.logspace(3, -17, 161, dtype=self.values.dtype)
         shrink = penalties[:, None] / (self.values + penalties[:, None])
         spare = count - cost * self._freedom(penalties)
@@ -62,19 +63,34 @@ class RidgePath:
         errors[spare < 0.1 * count] = torch.inf
         return float(penalties[errors.argmin()])
 
+    @property
+    def _trace(self) -> float:
+        return float(self._quadratic.gram.trace())
+
     def _freedom(self, penalties: Tensor) -> Tensor:
         return self._quadratic.blocks * (self.values / (self.values + penalties[:, None])).sum(1)
 
 
-class _KrylovPath(RidgePath):
-    """The same from Ritz pairs, for a Gram matrix whose spectrum follows the Marchenko-Pastur law."""
+class KrylovPath(RidgePath):
+    """The same from Ritz pairs, for a Gram matrix whose spectrum follows the Marchenko-Pastur law.
+
+    Its eigenvalues have this ``mean``, and a variance of ``spread`` times its square. The quadratic's own Gram matrix
+    is not looked at.
+    """
+
+    def __init__(self, quadratic: Quadratic, pairs: tuple[Tensor, Tensor], mean: float, spread: float) -> None:
+        super().__init__(quadratic, pairs)
+        self.mean, self._spread = mean, spread
+
+    @property
+    def _trace(self) -> float:
+        return self.mean * len(self.vectors)
 
     def _freedom(self, penalties: Tensor) -> Tensor:
-        gram = self._quadratic.gram
-        spread, relative = _spread(gram), penalties / gram.diagonal().mean()
+        spread, relative = self._spread, penalties / self.mean
         shifted = 1 - spread + relative
-        result: Tensor = len(gram) * (1 - 2 * relative / (shifted + (shifted**2 + 4 * spread * relative).sqrt()))
-        return result
+        result: Tensor = 1 - 2 * relative / (shifted + (shifted**2 + 4 * spread * relative).sqrt())
+        return len(self.vectors) * result
 
 
 def _spread(gram: Tensor) -> float:
@@ -88,10 +104,18 @@ def quickest_path(quadratic: Quadratic) -> RidgePath:
     size = len(gram)
     if size <= SMALL or products.ndim > 1 or not products.any() or not _spread(gram) < 1.2 * size / quadratic.count:
         return RidgePath(quadratic)
-    basis, images = gram.new_empty(KRYLOV_STEPS, size), gram.new_empty(KRYLOV_STEPS, size)
+    pairs = ritz_pairs(lambda vector: vector @ gram, products, KRYLOV_TOLERANCE)
+    if pairs is None:
+        return RidgePath(quadratic)
+    return KrylovPath(quadratic, pairs, float(gram.diagonal().mean()), _spread(gram))
+
+
+def ritz_pairs(times: Callable[[Tensor], Tensor], products: Tensor, tolerance: float) -> tuple[Tensor, Tensor] | None:
+    """Lanczos's method, until conjugate gradients would have solved for the ``products``; None if that takes long."""
+    basis, images = products.new_empty(2, KRYLOV_STEPS, len(products))
     vector, residual, pivot, length = products / products.norm(), 1.0, 1.0, 0.0
     for step in range(KRYLOV_STEPS):
-        basis[step], images[step] = vector, vector @ gram
+        basis[step], images[step] = vector, times(vector)
         known, vector = basis[: step + 1], images[step]
         # The pivots of Lanczos's tridiagonal matrix give the residual of the unpenalised solution.
         pivot = float(vector @ known[-1]) - length**2 / pivot
@@ -100,11 +124,11 @@ def quickest_path(quadratic: Quadratic) -> RidgePath:
         length = float(vector.norm())
         if not pivot > 0:
             break
-        if (residual := residual * length / pivot) < KRYLOV_TOLERANCE:
+        if (residual := residual * length / pivot) < tolerance:
             values, vectors = torch.linalg.eigh(known @ images[: step + 1].T)
-            return _KrylovPath(quadratic, (values, known.T @ vectors))
+            return values, known.T @ vectors
         vector = vector / length
-    return RidgePath(quadratic)
+    return None
 
 
 def solve_once(quadratic: Quadratic, penalty: float) -> tuple[Tensor, float]:

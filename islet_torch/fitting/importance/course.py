@@ -33,6 +33,7 @@ class Course:
         white: whether the first pass found the data uncorrelated.
         tangent: the last step on a regular design, if standard errors are wanted.
         dealt: the inner folds on which the rival was judged.
+        samples: how many the first pass saw.
     """
 
     estimates: tuple[Tucker, ...]
@@ -48,6 +49,7 @@ class Course:
     white: bool = False
     tangent: Tangent | None = None
     dealt: Tensor | None = None
+    samples: int = 0
 
 
 def parameters(task: Task, directions: Directions) -> int:

@@ -39,15 +39,7 @@ class Design:
 
     @classmethod
     def of(cls, problem: Problem, subspace: Subspace) -> "Design":
-        gram = problem.linear.gram(subspace)
-        mean, generator = float(gram.diagonal().mean()), torch.Generator().manual_seed(0)
-        relative, vector = (
-            (gram / (mean or 1.0)).float(),
-            torch.randn(len(gram), dtype=gram.dtype, generator=generator).float(),
-        )
-        for _ in range(30):
-            vector = (vector / vector.norm()) @ relative
-        largest = float(vector.norm()) * mean
+        largest, mean = problem.linear.extremes(subspace)
         expected = (1 + sqrt(len(subspace.positions(0)) / problem.moments.count)) ** 2
         return cls(largest, mean, largest <= ISOTROPY_MARGIN * expected * mean)
 

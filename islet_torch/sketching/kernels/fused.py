@@ -11,7 +11,7 @@ from torch import Tensor
 
 from islet_torch.sketching.kernels.loops import Array, all_finite, contract_tiles
 from islet_torch.sketching.kernels.vectors import BFLOAT16, FLOAT16, PLAIN
-from islet_torch.sketching.layout import Samples, blocks_of
+from islet_torch.sketching.layout import Samples, Scattered, memory_of
 from islet_torch.sketching.threads import available, run_all
 
 # The widest block. Beyond it, registers spill so much that a second sweep is quicker.
@@ -32,11 +32,14 @@ def flat_view(x: Samples) -> tuple[Array, Array, Encoding]:
 
     It reaches from the lowest block to the end of the highest. Only the samples in it may be read.
     """
-    blocks, size = blocks_of(x), x.dtype.itemsize
+    blocks, size = memory_of(x), x.dtype.itemsize
     addresses, steps, counts = np.array([(each.data_ptr(), each.stride(0), each.shape[0]) for each in blocks]).T
-    own = np.repeat(np.arange(len(blocks)), counts)
-    within = np.arange(len(own)) - (counts.cumsum() - counts)[own]
-    starts = (addresses - addresses.min())[own] // size + within * steps[own]
+    if isinstance(x, Scattered) and x.rows is not None:
+        starts = x.rows.numpy() * steps[0]
+    else:
+        own = np.repeat(np.arange(len(blocks)), counts)
+        within = np.arange(len(own)) - (counts.cumsum() - counts)[own]
+        starts = (addresses - addresses.min())[own] // size + within * steps[own]
     first = blocks[addresses.argmin()].as_strided((1,), (1,))
     encoding = {torch.float16: FLOAT16, torch.bfloat16: BFLOAT16}.get(x.dtype, PLAIN)
     flat = as_strided(

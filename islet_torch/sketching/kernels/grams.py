@@ -10,7 +10,7 @@ from islet_torch.sketching.covariances import Fibres
 from islet_torch.sketching.kernels.fused import flat_view
 from islet_torch.sketching.kernels.loops import Array
 from islet_torch.sketching.kernels.panels import STRIP, add_band, add_fibres, empty_panels, pack
-from islet_torch.sketching.layout import Samples, blocks_of
+from islet_torch.sketching.layout import Samples, memory_of
 from islet_torch.sketching.moments import GRAM_ROWS, Rows
 from islet_torch.sketching.threads import available, run_all
 
@@ -68,7 +68,7 @@ class FibreKernel:
         self._most, self._slots = max(1, SLOT_BYTES // each), list[list[tuple[Array, Array, Array]]]()
 
     def add(self, x: Samples, rows: slice, cells: Tensor, weights: Tensor) -> None:
-        (flat, starts, _), strides = flat_view(x), blocks_of(x)[0].stride()[1:]
+        (flat, starts, _), strides = flat_view(x), memory_of(x)[0].stride()[1:]
         arrays = [each[rows] for each in (starts, cells.numpy(), weights.sqrt().numpy())]
         count = len(arrays[0])
         threads = min(available(), self._most, count)
