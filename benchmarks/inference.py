@@ -18,9 +18,10 @@ from benchmarks.nulls import Draw, Study, balls, grouped, independent, planted
 from islet_torch import ISLETLayer
 from islet_torch.data import SimulatedDataset
 from islet_torch.study import cross_validate
+from islet_torch.study.blocks import Blocks
 from islet_torch.study.design import Design
 from islet_torch.study.images import Images
-from islet_torch.study.maps import Blocks, make_maps
+from islet_torch.study.maps import make_maps
 from islet_torch.study.permutations import WEAK_PENALTY, agreement_test
 from islet_torch.study.resampling import Null
 

@@ -18,6 +18,7 @@ CONSTANTS = {
     "blend.MOST_STEPS": (4, 12),
     "blend.WEIGHT_SPREAD": (0.15, 2.0),
     "blend.SUM_SPREAD": (0.05, 1.0),
+    "evidence.LEAST_PROBES": (12, 256),
     "lift.RUNG": (-4, 0),
 }
 # Samples, the noise over the signal's spread, and the simulation's own arguments.

@@ -1,9 +1,13 @@
 """Whole fits on the emulated device, each beside the same on CPU."""
 
+from itertools import product
+from unittest.mock import patch
+
 import torch
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
+from benchmarks.ways import ways
 from islet_torch import ISLETLayer
 from islet_torch.lightning import ISLETClassifier, ISLETRegressor
 from tests.helpers import distance, fitted, problem, responses
@@ -41,6 +45,20 @@ def refills_too_early(device, state):
     return any(early)
 
 
+def waits_for_each_batch(device, state):
+    """The most, over several kinds of fit, for batches on the CPU and on the device."""
+
+    def waits(size, home, options):
+        batches = [[part.to(home) for part in each] for each in zip(X.split(size), Y.split(size), strict=True)]
+        state.waits = 0
+        ISLETLayer(TRUTH.shape, 2, device=device).fit(batches, **options)
+        return state.waits
+
+    with patch("islet_torch.passes.gathering.MOST_SAMPLES", 1):
+        kinds = product(("cpu", device), ({}, {"sketch": "wide"}, {"whiten": True}))
+        return max(waits(50, *each) - waits(100, *each) for each in kinds) / 3 / 2
+
+
 def lightning(**options):
     batches, found = loader(X.double(), Y.double(), X[:, 0, 0, :2].double(), WEIGHTS, batch_size=150), []
     labelled = [(X.numpy(), (Y > 0).numpy())]
@@ -71,4 +89,7 @@ def run(process, path):
         strategy = SingleDeviceStrategy(DEVICE, accelerator=Accelerator())
         results["lightning", state.has_float64] = distance(lightning(strategy=strategy, accelerator="auto"), on_cpu)
         results["refills too early", state.has_float64] = refills_too_early(DEVICE, state)
+        if state.has_float64:
+            results["waits"] = waits_for_each_batch(DEVICE, state) > 1
+            results["benchmark"] = max(row[2] for row in ways(DEVICE, 400, 4, 1)) > 1
     torch.save(results, path)

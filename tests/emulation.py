@@ -13,8 +13,9 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("second")
 torch.second.get_amp_supported_dtype = lambda: [torch.bfloat16]
 DEVICE, aten = torch.device("second", 0), torch.ops.aten
-# "pending" is the host memory of the copies that nothing has waited for yet.
-state = SimpleNamespace(has_float64=True, pending=[])
+# "pending" is the host memory of the copies that nothing has waited for yet. "waits" counts what on a GPU would
+# make the host wait.
+state = SimpleNamespace(has_float64=True, pending=[], waits=0)
 
 
 def _share(target, storage, layout):
@@ -41,7 +42,9 @@ def _check_devices(operation, arguments, tensors):
             state.pending.append(source.untyped_storage().data_ptr())
         elif source.is_cpu != target.is_cpu:
             state.pending.clear()
+            state.waits += 1
         return
+    state.waits += operation.overloadpacket in (aten._local_scalar_dense, aten.nonzero, aten._unique2)
     indexing = operation.overloadpacket in (aten.index, aten.index_put_, aten._index_put_impl_)
     if any(each.is_cpu and each.ndim for each in ([arguments[0]] if indexing else tensors)):
         raise RuntimeError(f"{operation} got tensors on two devices")

@@ -113,3 +113,32 @@ def responses(signal, family):
     if family == "poisson":
         return torch.poisson((1 + scaled / 2).exp(), generator), {}
     return labels_for(signal) if family == "binomial" else signal, {}
+
+
+def within_folds_auc(y, chances, folds):
+    """The share of the pairs of a case and a control, both in one fold, that are in the right order."""
+    y, chances, folds = (np.asarray(each, float) for each in (y, chances, folds))
+    pairs = (y[:, None] > y) & (folds[:, None] == folds)
+    return float((np.sign(chances[:, None] - chances)[pairs].mean() + 1) / 2)
+
+
+def natural_splines(training, values):
+    """SciPy's natural cubic splines of each column, with knots at five quantiles and straight beyond those."""
+    from scipy.interpolate import CubicSpline
+
+    columns = []
+    for seen, own in zip(np.asarray(training, float).T, np.asarray(values, float).T, strict=True):
+        knots = np.quantile(np.unique(seen), np.linspace(0.05, 0.95, 5))
+        curve, inside = CubicSpline(knots, np.eye(5)[:, 1:], bc_type="natural"), own.clip(knots[0], knots[-1])
+        columns.append(curve(inside) + curve(inside, 1) * (own - inside)[:, None])
+    return np.hstack(columns)
+
+
+def spline_baseline(model, side, y, folds, weights=None):
+    """A scikit-learn model's out-of-fold predictions from those splines."""
+    side, y, predicted = np.asarray(side), np.asarray(y), np.empty(len(y))
+    for held in (folds == fold for fold in np.unique(folds)):
+        columns = natural_splines(side[~held], side)
+        model.fit(columns[~held], y[~held], None if weights is None else np.asarray(weights)[~held])
+        predicted[held] = getattr(model, "predict_proba", model.predict)(columns[held]).reshape(held.sum(), -1)[:, -1]
+    return predicted

@@ -9,12 +9,11 @@ import nibabel
 import numpy as np
 import pytest
 import torch
-from sklearn.metrics import roc_auc_score
 
 from islet_torch.cli import main
 from islet_torch.fitting.learned.basis import MOST_NUMBERS
 from islet_torch.lightning import ISLETRegressor
-from tests.helpers import AFFINE, ROOT, distance, free_port, python
+from tests.helpers import AFFINE, ROOT, distance, free_port, python, within_folds_auc
 
 DATA = ["--table", "participants.tsv", "--images", "images/{participant_id}.nii.gz"]
 CV = ["cv", *DATA, "--rank", "2"]
@@ -51,7 +50,9 @@ def test_cv_writes_a_classifier_that_predicts_new_subjects(study, monkeypatch):
     )
     metrics, table = json.loads(Path("results/metrics.json").read_text()), rows("results/predictions.csv")
     scores = [
-        roc_auc_score([row["observed"] for row in table], [float(row[f"repeat_{i}_probability"]) for row in table])
+        within_folds_auc(
+            *([row[name] for row in table] for name in ("observed", f"repeat_{i}_probability", f"repeat_{i}_fold"))
+        )
         for i in (1, 2)
     ]
     assert metrics["auc"] == pytest.approx(np.mean(scores)) and metrics["auc"] > metrics["baseline"]["auc"] + 0.1

@@ -153,7 +153,8 @@ def test_markup_stays_text_in_the_report_of_a_matrix_study(tmp_path, monkeypatch
     Path("t.tsv").write_text("\n".join([f"id\tdx{MARKUP}", *lines]))
     main(["cv", "--table", "t.tsv", "--images", "all.npy", "--target", f"dx{MARKUP}", "--folds", "3", "--repeats", "1"])
     page, metrics = Page("results/report.html"), json.loads(Path("results/metrics.json").read_text())
-    assert all(text in page.text for text in (f"dx{MARKUP}", f"classes: {MARKUP}", f"3{MARKUP} 3 (line 5)"))
+    assert all(text in page.text for text in (f"dx{MARKUP}", f"classes: {MARKUP}", "1 dropped"))
+    assert f"3{MARKUP}" not in page.text and f"3{MARKUP} 3 (line 5)" in str(list(metrics["dropped"].values()))
     assert len(page.sources) >= 6 and all(each.startswith("data:image/png;base64,") for each in page.sources)
     assert page.text.index(metrics["verdicts"][1]) < page.text.index("Scores") and metrics["p_value"] < 0.05
     assert metrics["interval"]["auc"][0] < metrics["auc"] < metrics["interval"]["auc"][1]

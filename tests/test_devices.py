@@ -38,7 +38,7 @@ def test_no_batch_makes_the_host_wait_for_the_device(inner):
 def test_an_emulated_device_matches_the_cpu_with_and_without_float64(tmp_path):
     start_processes(device_runs.run, (tmp_path / "results.pt",), 1)
     differences = torch.load(tmp_path / "results.pt")
-    assert len(differences) == 24 and not {name: each for name, each in differences.items() if not each < 1e-3}
+    assert len(differences) == 26 and not {name: each for name, each in differences.items() if not each < 1e-3}
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -11,6 +11,7 @@ import torch.distributed as dist
 from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
 
 from islet_torch import ISLETLayer
+from islet_torch.fitting.importance import sketch
 from tests import test_weights
 from tests.helpers import blobs, distance, labels_for, problem, responses, start_processes
 from tests.reference import scikit_learn_fit
@@ -23,6 +24,8 @@ Z = torch.linspace(50, 60, 602)[:, None].sin()
 MASKS, SCORES = blobs(302, (6, 6, 5))
 CLASSES = torch.bucketize(Y, Y.quantile(torch.tensor([0.3, 0.6])))
 
+# The processes keep sketches of this size, where one process alone forms their Gram matrix.
+KEPT_SIZE = 110
 # name: x, y, the layer's arguments, the fit's options
 OPTIONS = {
     "passes": (X, Y, {}, {"passes": "auto"}),
@@ -46,6 +49,7 @@ OPTIONS = {
         {},
         {"memory_limit": 8 * 80**2, "groups": torch.arange(302) % 5, "family": "poisson"},
     ),
+    "kept sketches": (*problem(1500, (30, 25))[:2], {}, {}),
     "responses": (X, torch.stack([Y, X[:, 0].sum((1, 2))], 1), {"out_features": 2}, {}),
 }
 
@@ -127,6 +131,7 @@ def failure_scenarios(process):
 
 def run(process, folder):
     torch.manual_seed(process)
+    sketch.LEAST_SIZE = KEPT_SIZE
     dist.init_process_group(None, f"file://{folder}/store", timedelta(seconds=120), 3, process)
     results = {"failures": dict(failure_scenarios(process)), "fits": dict(shard_scenarios(process))}
     results["weighted"] = dict(weighted_scenarios(process))
@@ -150,7 +155,7 @@ def test_every_process_gets_the_one_process_answer(results):
     for name, expected in shard_scenarios(None):
         leader, *others = (each["fits"][name] for each in results)
         assert leader["n"] == expected["n"], name
-        assert distance(leader["coefficient"], expected["coefficient"]) < 1e-4, name
+        assert distance(leader["coefficient"], expected["coefficient"]) < (1e-3 if "kept" in name else 1e-4), name
         for other in others:
             torch.testing.assert_close(other, leader, rtol=0, atol=0)
 

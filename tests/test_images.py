@@ -9,8 +9,12 @@ import pytest
 import torch
 from torch.utils.data import DataLoader
 
+from islet_torch import ISLETLayer
 from islet_torch.data import NiftiDataset, SimulatedDataset
-from tests.helpers import AFFINE
+from islet_torch.data.images import ImageFile
+from islet_torch.report.slices import has_sides
+from islet_torch.study import cross_validate
+from tests.helpers import AFFINE, blobs, distance, fitted
 
 VOLUME = np.random.default_rng(0).integers(0, 300, (7, 6, 5)).astype(np.int16)
 
@@ -122,3 +126,62 @@ def test_the_simulation_regenerates_its_samples_and_has_its_stated_law():
     assert [float((x[:, 2, 2] * each).mean()) for each in (x[:, 2, 2], x[:, 1, 2], x[:, 2, 0])] == pytest.approx(
         [1, 0.7, 0.49], abs=0.07
     )
+
+
+def without_sides(name, values):
+    image = nibabel.Nifti1Image(values, None)
+    image.header.set_zooms((2, 3, 4))
+    return saved(name, image)
+
+
+def test_no_orientation_is_claimed_or_acted_on_that_a_header_does_not_give():
+    for path in (without_sides("none.nii", VOLUME), FILES["analyze"]()):
+        images = NiftiDataset([path])
+        header = images.to_image(torch.ones(images.shape)).header
+        assert not has_sides(images.grid) and (header["sform_code"], header["qform_code"]) == (0, 0)
+        with pytest.raises(ValueError, match="does not say which way"):
+            NiftiDataset(["first.nii.gz", path])
+    assert has_sides(NiftiDataset([saved("spm.img", nibabel.Spm2AnalyzeImage(VOLUME, AFFINE))]).grid)
+
+
+def test_a_mask_without_an_orientation_is_not_mirrored():
+    left = np.zeros(VOLUME.shape, np.uint8)
+    left[:3] = 1
+    with pytest.warns(UserWarning, match="voxel for voxel"):
+        images = NiftiDataset(
+            [saved("ras.nii", nibabel.Nifti1Image(VOLUME, np.diag([2, 3, 4, 1])))], mask=without_sides("m.nii", left)
+        )
+    np.testing.assert_array_equal(images[0][0], VOLUME * left)
+
+
+def test_residue_is_outside_a_mask_and_nothing_outside_it_matters():
+    inside = VOLUME % 2 > 0
+    mask = saved("mask.nii", nibabel.Nifti1Image(np.where(inside, 0.9999, 1e-8).astype(np.float32), AFFINE))
+    path = saved("inf.nii", nibabel.Nifti1Image(np.where(inside, VOLUME, np.inf), AFFINE))
+    np.testing.assert_array_equal(NiftiDataset([path], mask=mask)[0][0], VOLUME * inside)
+    lesion = saved("lesion.nii", nibabel.Nifti1Image(np.where(VOLUME > 270, 1, -1e-9 * VOLUME), AFFINE))
+    assert NiftiDataset([lesion], [0.0], control_volume=True).scaling.measure == "cube root"
+
+
+def test_a_map_with_a_long_axis_is_nifti_2():
+    images = NiftiDataset([saved("long.nii", nibabel.Nifti2Image(np.ones((40000, 2, 1), np.uint8), AFFINE))])
+    images.to_image(torch.ones(images.shape)).to_filename("map.nii.gz")
+    assert isinstance(found := nibabel.load("map.nii.gz"), nibabel.Nifti2Image) and found.shape == (40000, 2, 1)
+
+
+@pytest.mark.parametrize(("cache", "times"), [("auto", 1), ("folder", 1), (False, 2)])
+def test_a_fit_and_a_study_decode_each_file_once_and_keep_nothing(cache, times, monkeypatch):
+    (x, y), reads, read = blobs(40, (16, 14, 12)), [], ImageFile.read
+    types = [np.uint8, np.int16]
+    paths = [
+        saved(f"{i}.nii.gz", nibabel.Nifti1Image(each.astype(types[i % 2]), AFFINE)) for i, each in enumerate(x.numpy())
+    ]
+    monkeypatch.setattr(ImageFile, "read", lambda self: reads.append(self.path) or read(self))
+    images, expected = NiftiDataset(paths, y), fitted(x, y, rank=1, ridge=1.0)[0]
+    for loader in (images.loader(7), DataLoader(images, 7)):
+        reads.clear()
+        (layer := ISLETLayer(images.shape, 1)).fit(loader, ridge=1.0, cache=cache)
+        assert len(reads) == 40 * times and distance(layer, expected) < 1e-3
+    reads.clear()
+    cross_validate(images, y, rank=1, folds=2, repeats=1, maps=True, cache=cache)
+    assert (len(reads) == 40) == bool(cache) and not list(Path().glob("folder/*"))

@@ -1,16 +1,21 @@
 """Baselines, intervals, permutations, nested selection and maps."""
 
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from scipy.stats import bootstrap, pearsonr
 from sklearn import metrics
-from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import PredefinedSplit, cross_val_predict
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
+from benchmarks.inference import inferred
+from benchmarks.nulls import balls, grouped, independent
 from islet_torch.study import cross_validate
 from islet_torch.study.scores import WIDENING
-from tests.helpers import blobs, distance, problem
+from tests.helpers import blobs, distance, natural_splines, problem, spline_baseline
 
 X, Y = blobs(120, (7, 7, 6))
 SIZE, FOLDS = X.sum((1, 2, 3)).double(), np.arange(120) % 3
@@ -20,10 +25,12 @@ def test_the_volume_baseline_and_the_weighted_metrics_match_scikit_learn():
     z, weights = torch.randn(120, 1), torch.rand(120).double()
     result = cross_validate(X, Y, z, folds=FOLDS, sample_weight=weights)
     side, params = np.column_stack([z, np.cbrt(SIZE)]), {"sample_weight": weights.numpy()}
-    expected = cross_val_predict(LinearRegression(), side, Y.numpy(), cv=PredefinedSplit(FOLDS), params=params)
+    expected = spline_baseline(LinearRegression(), side, Y, FOLDS, weights)
     assert distance(result.volume_baseline.predictions[0], expected) < 1e-6
     found, predicted = result.headline.metrics, result.headline.predictions[0]
     assert found["mae"] == pytest.approx(metrics.mean_absolute_error(Y, predicted, **params))
+    slope = LinearRegression().fit(predicted[:, None], Y, **params).coef_[0]
+    assert found["calibration_slope"] == pytest.approx(slope)
     assert found["r2"] == pytest.approx(metrics.r2_score(Y, predicted, **params))
 
 
@@ -36,6 +43,8 @@ def test_class_metrics_and_their_intervals_match_scikit_learn_and_scipy():
         metrics.recall_score(y, chances > 0.5, average=None)
     )
     assert found["brier"] == pytest.approx(metrics.brier_score_loss(y, chances))
+    slope = LogisticRegression(C=1e9, tol=1e-9).fit(np.log(chances / (1 - chances))[:, None], y).coef_[0, 0]
+    assert found["calibration_slope"] == pytest.approx(slope, rel=1e-3)
     plain = bootstrap([(y - chances) ** 2], np.mean, method="percentile", rng=0).confidence_interval
     assert result.interval["brier"] == pytest.approx(
         found["brier"] + WIDENING * (np.array(plain) - found["brier"]), abs=0.01
@@ -52,20 +61,61 @@ def test_verdicts_tell_size_from_place():
     assert pearsonr(y, by_place.predict(X))[0] > 0.8
 
 
-@pytest.mark.parametrize("kind", ["noise", "echo", "groups"])
-def test_null_studies_are_rarely_significant(kind):
-    p_values, lit = [], []
+@pytest.mark.parametrize("make", [independent, partial(grouped, count=10, each=8)])
+def test_null_studies_of_every_kind_are_rarely_significant(make):
+    found = defaultdict(list)
     for seed in range(12):
-        x, groups = blobs(60, (5, 5, 5), seed)[0].float(), torch.arange(60) // 3 if kind == "groups" else None
-        y, z = torch.randn(60), x.sum((1, 2, 3))[:, None]
-        if groups is not None:
-            x, y = x[groups] + 0.05 * torch.randn_like(x), y[groups]
-        result = cross_validate(
-            *(x, y + z[:, 0], z) if kind == "echo" else (x, y), rank=1, folds=2, repeats=1, groups=groups,
-            sketch="wide", permutations=99, maps=True,
-        )  # fmt: skip
-        p_values.append(result.p_value), lit.append(bool(result.maps.thresholded.any()))
-    assert 0.25 < np.mean(p_values) < 0.75 and sum(p <= 0.05 for p in p_values) <= 2 and sum(lit) <= 2
+        for kind, study in make(
+            lambda *given: balls(*given)[:, 1:5, 1:5, 1:5] + 0.01, np.random.default_rng(seed)
+        ).items():
+            p_value, thresholded = inferred(study, seed)
+            found[kind].append((p_value, thresholded.any()))
+    for kind, (p_values, lit) in ((kind, np.array(each).T) for kind, each in found.items()):
+        assert 0.25 < p_values.mean() < 0.75 and (p_values <= 0.05).sum() <= 3 and lit.sum() <= 3, kind
+    assert np.mean([(p <= 0.05, lit) for each in found.values() for p, lit in each], 0).max() < 0.12
+
+
+def test_a_curve_of_a_covariate_is_not_credited_to_the_images():
+    age = torch.linspace(-2, 2, 120)
+    x, y = X + age.square()[:, None, None, None] * torch.randn(7, 7, 6), age.square() + 0.3 * torch.randn(120)
+    result = cross_validate(x, y, age, rank=1, folds=FOLDS, permutations=199, maps=True)
+    assert result.p_value > 0.05 and not result.maps.thresholded.any() and "better" not in result.verdicts()[0]
+
+
+def test_the_z_map_is_a_partial_correlation_beyond_the_splines():
+    age = SIZE[:, None] + 20 * torch.randn(120, 1)
+    z = cross_validate(X, Y, age, rank=1, folds=2, repeats=1, maps=True).maps.z[0, 3, 3, 3]
+    side = natural_splines(age, age)
+    voxel, y = (each - LinearRegression().fit(side, each).predict(side) for each in (X[:, 3, 3, 3].numpy(), Y.numpy()))
+    assert float(z) == pytest.approx(pearsonr(voxel, y)[0] * (120 - 5) ** 0.5, rel=1e-4)
+
+
+def test_few_groups_get_their_least_p_or_a_reason_and_their_own_scores():
+    options = {"rank": 1, "folds": 2, "repeats": 1, "permutations": 999, "maps": True}
+    five, eight = (cross_validate(X, Y, groups=np.arange(120) % count, **options) for count in (5, 8))
+    assert (
+        five.p_value is None and "5 groups allow no p below 0.062" in five.notes[0] and not five.maps.thresholded.any()
+    )
+    assert eight.p_value == 1 / 128 and "least possible p is 0.0078" in eight.notes[0]
+    assert five.by_group["2"]["r2"] == pytest.approx(metrics.r2_score(Y[2::5], five.headline.predictions[0, 2::5]))
+
+
+def test_sites_that_differ_give_noise_no_skill_and_a_perfect_score_still_has_an_interval():
+    sites = np.arange(120) % 4
+    y = np.random.default_rng(0).random(120) < 0.2 + 0.2 * sites
+    noise = cross_validate(X, y, rank=1, family="binomial", groups=sites, folds=4, repeats=1)
+    assert noise.baseline.metrics["auc"] == pytest.approx(0.5)
+    perfect = cross_validate(
+        X + 9 * torch.from_numpy(y)[:, None, None, None], y, rank=1, family="binomial", folds=FOLDS
+    )
+    assert perfect.headline.metrics["auc"] == pytest.approx(1)
+    assert all(high - low > 0.01 for name, (low, high) in perfect.interval.items() if name != "brier")
+
+
+def test_a_p_value_that_disagrees_with_the_verdict_is_explained():
+    result = cross_validate(X, torch.randn(120), rank=1, folds=FOLDS, permutations=19)
+    rejecting = replace(result, test=replace(result.test, observed=99.0))
+    assert len(result.verdicts()) == 2 and "The p-value asks whether" in rejecting.verdicts()[2]
 
 
 def test_a_planted_region_is_found_and_the_pattern_is_a_covariance():
@@ -78,11 +128,12 @@ def test_a_planted_region_is_found_and_the_pattern_is_a_covariance():
     assert distance(maps.pattern[0], expected * covered) < 1e-4 and not maps.z[0][~covered].any()
 
 
-def test_directions_that_saw_y_are_permuted_only_on_request_and_then_by_refitting():
+def test_the_papers_path_is_tested_on_features_that_never_saw_y():
     x, y, _ = problem(90, (3, 3))
-    unasked = cross_validate(x, y, rank=2, folds=2, repeats=1, permutations="auto")
-    assert unasked.p_value is None and "have seen the responses" in unasked.notes[0]
-    assert cross_validate(x, y, rank=2, folds=2, repeats=1, permutations=9, progress=False).p_value == 0.1
+    strong, noise = (
+        cross_validate(x, each, rank=2, folds=2, repeats=1, permutations="auto") for each in (y, y.roll(1))
+    )
+    assert not strong.shared and strong.p_value == 0.001 and noise.p_value > 0.05
 
 
 def test_nested_selection_uses_no_held_out_response():

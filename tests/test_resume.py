@@ -4,12 +4,16 @@ import os
 import signal
 from datetime import timedelta
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from lightning.pytorch.callbacks import LambdaCallback
 
 from islet_torch import ISLETLayer
-from tests.helpers import ROOT, Counted, blobs, distance, labels_for, problem, start_processes
+from islet_torch.lightning import ISLETRegressor
+from tests.helpers import ROOT, Counted, blobs, distance, fitted, labels_for, problem, start_processes
+from tests.lightning_runs import trainer
 
 X, Y, TRUTH = problem()
 MASKS, SCORES = blobs(120, (7, 6, 5))
@@ -135,3 +139,57 @@ def test_a_wide_fit_in_format_1_carries_on(name, passes, tmp_path):
     assert (loader.reads, report.answer) == (1, "wide")
     # The second pass of the first file is still to come, and has today's prior.
     assert distance(layer, saved[name]) < (1e-4 if name == "rival" else 0.5)
+
+
+def test_one_changed_value_is_other_data(tmp_path):
+    cut_off(path := tmp_path / "fit.pt")
+    (changed := X.clone())[311, 6, 0, 3] += 1e-3
+    with pytest.raises(ValueError, match="other data"):
+        ISLETLayer(TRUTH.shape, 2).fit(changed, Y, passes=4, resume=path)
+
+
+def test_options_in_numpys_types_are_accepted_again(tmp_path):
+    options = {
+        "passes": np.int64(4),
+        "ridge": np.float64(2),
+        "sketch": np.str_("importance"),
+        "sparse_modes": np.arange(1),
+    }
+    cut_off(path := tmp_path / "fit.pt", **options)
+    ISLETLayer(TRUTH.shape, 2).fit(loader := Counted(X, Y), resume=path, **options)
+    assert loader.reads == 2
+
+
+def test_a_job_leaves_alone_the_file_that_another_has_put_in_its_place(tmp_path):
+    path = tmp_path / "fit.pt"
+
+    class Overtaken(Counted):
+        def __iter__(self):
+            if self.reads == 1:
+                path.unlink()
+                cut_off(path, X, -Y)
+            return super().__iter__()
+
+    with pytest.warns(UserWarning, match="another job"):
+        ISLETLayer(TRUTH.shape, 2).fit(Overtaken(X, Y), passes=3, resume=path)
+    ISLETLayer(TRUTH.shape, 2).fit(loader := Counted(X, -Y), passes=4, resume=path)
+    assert loader.reads == 2 and not list(tmp_path.iterdir())
+
+
+def test_a_lightning_run_that_ends_before_its_first_checkpoint_keeps_its_passes(tmp_path):
+    whole, cut, resumed = (ISLETRegressor(TRUTH.shape, 2, passes=4, resume=str(tmp_path / "fit.pt")) for _ in range(3))
+    trainer().fit(whole, uncut := Counted(X, Y))
+    with pytest.raises(ZeroDivisionError):
+        trainer(callbacks=LambdaCallback(on_train_batch_start=lambda *_: 1 / 0)).fit(cut, Counted(X, Y))
+    trainer().fit(resumed, loader := Counted(X, Y))
+    # One read shows that the data is the same.
+    assert loader.reads == uncut.reads - 3 and distance(resumed.layer, whole.layer) < 1e-5
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["importance", "wide"])
+def test_progress_in_format_2_still_opens(name, tmp_path):
+    saved, layer = torch.load(ROOT / "tests/fixtures/format_1/progress_wide_data.pt"), ISLETLayer((7, 6, 5), 2)
+    (path := tmp_path / "fit.pt").write_bytes((ROOT / f"tests/fixtures/progress_2/{name}.pt").read_bytes())
+    layer.fit(loader := Counted(saved["x"], saved["y"]), sketch=name, resume=path)
+    assert loader.reads == 1 and distance(layer, fitted(saved["x"], saved["y"], sketch=name)[0]) < 1e-3

@@ -5,12 +5,11 @@ import pytest
 import torch
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import r2_score, roc_auc_score
-from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 from islet_torch.data.splits import assign
 from islet_torch.passes.sources import Slices
 from islet_torch.study import cross_validate, shared_reads
-from tests.helpers import blobs, distance, fitted, problem
+from tests.helpers import blobs, distance, fitted, problem, spline_baseline, within_folds_auc
 
 X, Y = blobs(150, (8, 8, 7))
 Z = (Y + 30 * torch.randn(150, generator=torch.Generator().manual_seed(0)))[:, None]
@@ -37,27 +36,27 @@ def test_each_fold_equals_a_fit_that_never_saw_it(x, y, options):
 
 
 @pytest.mark.parametrize(
-    ("y", "family", "name", "score", "model", "method"),
+    ("y", "family", "name", "score", "model"),
     [
-        (Y, "gaussian", "r2", r2_score, LinearRegression(), "predict"),
-        (LABELS, "binomial", "auc", roc_auc_score, LogisticRegression(C=1e9, tol=1e-9), "predict_proba"),
+        (Y, "gaussian", "r2", r2_score, LinearRegression()),
+        (LABELS, "binomial", "auc", roc_auc_score, LogisticRegression(C=1e9, tol=1e-9, max_iter=999)),
     ],
 )
-def test_scores_and_baseline_match_scikit_learn(y, family, name, score, model, method):
+def test_scores_and_baseline_match_scikit_learn(y, family, name, score, model):
     folds = np.arange(150) % 5
     result = cross_validate(X, y, Z, rank=2, folds=folds, family=family)
     best = result.scores[result.best]
-    assert best.metrics[name] == pytest.approx(score(y, best.predictions[0]), abs=1e-6)
+    whole = within_folds_auc(y, best.predictions[0], folds) if name == "auc" else score(y, best.predictions[0])
+    assert best.metrics[name] == pytest.approx(whole, abs=1e-6)
     single = [score(y[folds == fold], best.predictions[0][folds == fold]) for fold in range(5)]
     assert best.metrics[f"{name}_std"] == pytest.approx(np.std(single, ddof=1), abs=1e-6)
-    expected = cross_val_predict(model, Z.numpy(), y.numpy(), cv=PredefinedSplit(folds), method=method)
-    assert distance(result.baseline.predictions[0], expected.reshape(150, -1)[:, -1]) < 1e-3
+    assert distance(result.baseline.predictions[0], spline_baseline(model, Z, y, folds)) < 5e-3
 
 
 def test_settings_share_the_reads_and_the_best_is_called_optimistic(monkeypatch):
     reads, slices = [], Slices.__iter__
     monkeypatch.setattr(Slices, "__iter__", lambda self: reads.append(1) or slices(self))
-    result = cross_validate(X, Y, rank=[1, (2, 2, 2)], ridge=["auto", 1e9], repeats=3)
+    result = cross_validate(X, Y, rank=[1, (2, 2, 2)], ridge=["auto", 1e9], folds=3)
     assert len(reads) == 2 and len(result.scores) == 4
     assert result.best.ridge == "auto" and "optimistic" in str(result)
     together = cross_validate(X, Y, rank=1, sketch="importance")

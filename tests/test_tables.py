@@ -1,5 +1,8 @@
 """Tables as people save them."""
 
+import csv
+import io
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +11,7 @@ import pandas
 import pytest
 import xlwt
 
+from islet_torch.cli.outputs import write_csv
 from islet_torch.data.participants import TableRules, read_participants
 
 ROWS = [
@@ -103,7 +107,7 @@ def test_every_form_reads_the_same(form):
     subjects = read(SAVED[form]())
     assert subjects.ids == {"subject_id": ["001", "002", "010"]} and subjects.y.tolist() == [3, 0, 5]
     assert subjects.covariates.tolist() == [[61.5, 1], [48, 0], [70.25, 1]]
-    assert subjects.covariate_names == ["age", "site=zürich"]
+    assert subjects.covariate_names == ["age", "site=Zürich"]
     assert {reason: rows[0][:3] for reason, rows in subjects.dropped.items()} == {
         "no image": "012",
         "no value for age": "011",
@@ -113,7 +117,7 @@ def test_every_form_reads_the_same(form):
 def test_a_capped_value_is_read_as_its_bound_and_reported():
     subjects = read(text().replace(",48,", ",89+,"))
     assert subjects.covariates[1, 0] == 89
-    assert "'89+' in column 'age' (line 3" in subjects.summary()[-1] and "--replace" in subjects.summary()[-1]
+    assert any("'89+' in column 'age' (line 3" in line and "--replace" in line for line in subjects.summary())
 
 
 @pytest.mark.parametrize(
@@ -170,7 +174,7 @@ def test_a_sheet_can_be_named_and_a_stray_value_cannot_take_all_memory():
     book = openpyxl.load_workbook("book.xlsx")
     book.active["XFD1048576"] = 1
     book.save("book.xlsx")
-    with pytest.raises(ValueError, match="column XFD and row 1048576"):
+    with pytest.raises(ValueError, match="column 16,384 and row 1,048,576"):
         read(Path("book.xlsx").read_bytes())
 
 
@@ -189,5 +193,52 @@ def test_targets_become_classes():
 def test_a_saved_encoding_reads_new_subjects_without_labels():
     levels = read(text()).levels
     assert read("site,subject_id,age\nZÜRICH,013,40\n", levels, labelled=False).covariates.tolist() == [[40, 1]]
-    with pytest.raises(ValueError, match=r"'Basel'.*line 2.*bern, zürich"):
+    with pytest.raises(ValueError, match=r"'Basel'.*line 2.*Bern, Zürich"):
         read("site,subject_id,age\nBasel,013,40\n", levels, labelled=False)
+
+
+def test_a_workbooks_numbers_stay_numbers_beside_text_with_decimal_commas():
+    book = openpyxl.Workbook()
+    for row in (["subject_id", "score", "age"], ["001", 1.234, "61,5"], ["002", 2.5, "48,25"], ["010", "3,5", 7.125]):
+        book.active.append(row)
+    book.save("book.xlsx")
+    subjects = read(Path("book.xlsx").read_bytes(), covariates=["age"])
+    assert subjects.y.tolist() == [1.234, 2.5, 3.5] and subjects.covariates[:, 0].tolist() == [61.5, 48.25, 7.125]
+
+
+def test_categories_keep_their_spelling_and_merge_only_with_a_word():
+    subjects = read("subject_id,score\n001,ER+\n002,ER-\n010,MCI\n011,mci\n", covariates=[])
+    assert subjects.classes == ["ER+", "ER-", "MCI"] and subjects.y.tolist() == [0, 1, 2, 2]
+    assert any("'MCI' and 'mci'" in note for note in subjects.notes)
+    codes = read("subject_id,score\n001,434.1\n002,434.10\n010,434.9\n", covariates=[], categorical=["score"])
+    assert len(codes.classes) == 3 or any("434.10" in note for note in codes.notes)
+
+
+def test_fields_that_a_data_frame_wrote_as_floats_find_their_files():
+    for name in ("1001_1", "1002_2"):
+        Path(f"{name}.nii").touch()
+    pandas.DataFrame({"id": [1001, 1002, None], "visit": [1, 2, None], "score": [3, 4, 5]}).to_csv("table", index=False)
+    subjects = read_participants("table", "{id}_{visit}.nii", TableRules(["score"]))
+    assert [Path(path).name for path in subjects.paths] == ["1001_1.nii", "1002_2.nii"]
+
+
+def test_the_limit_on_a_sheet_holds_for_open_documents():
+    with zipfile.ZipFile(io.BytesIO(open_document())) as source, zipfile.ZipFile("far.ods", "w") as target:
+        stray = (
+            b'<table:table-row table:number-rows-repeated="1000000"><table:table-cell/></table:table-row>'
+            b'<table:table-row><table:table-cell table:number-columns-repeated="9000"/>'
+            b'<table:table-cell office:value-type="float" office:value="1"/></table:table-row></table:table>'
+        )
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b"</table:table>", stray))
+    with pytest.raises(ValueError, match="column 9,001 and row 1,000,007"):
+        read(Path("far.ods").read_bytes())
+
+
+@pytest.mark.parametrize("separator", ",;\t|")
+def test_written_text_starts_no_formula_whichever_separator_is_expected(separator):
+    texts = ["a;=1+1", "b\t@SUM(A1)", "c|-2+3", 'd;"=1"', "e,=1+1", "=1", "f\n+1"]
+    write_csv(Path("out.csv"), {"=name": texts, "value": [-1.5] * len(texts)})
+    with open("out.csv", newline="") as file:
+        cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+    assert {cell for cell in cells if cell.lstrip(' "').startswith(tuple("=+-@"))} <= {"-1.5"}

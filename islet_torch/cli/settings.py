@@ -3,6 +3,7 @@
 import inspect
 import json
 import os
+import re
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -119,6 +120,19 @@ _TextLoader.yaml_implicit_resolvers = {
     first: [(tag, pattern) for tag, pattern in resolvers if tag.endswith((":null", ":merge"))]
     for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
+
+
+class _TextDumper(yaml.SafeDumper):  # type: ignore[misc]
+    """Puts quotes around text such as 1e3 too, which jsonargparse would read back as a number."""
+
+
+_TextDumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?[\d_.]+[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def dumped(content: Any) -> str:
+    return str(yaml.dump(content, Dumper=_TextDumper, allow_unicode=True, sort_keys=False))
 
 
 def _untyped(text: str, source: str) -> Any:

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
-from jsonargparse import Namespace
+from jsonargparse import Namespace, set_dumper
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 import islet_torch.lightning as modules
 from islet_torch.cli.noise import quiet
 from islet_torch.cli.outputs import prediction_columns, staged, write_csv, write_json
-from islet_torch.cli.settings import PACKAGE, Settings, gather
+from islet_torch.cli.settings import PACKAGE, Settings, dumped, gather
 from islet_torch.lightning.data_module import BaseDataModule
 from islet_torch.lightning.module import ISLETModule
 
@@ -151,6 +151,7 @@ def _has_bar(trainer: Namespace) -> bool:
 
 
 def run_trainer(command: str, given: argparse.Namespace, rest: list[str], words: list[str]) -> None:
+    set_dumper("yaml", dumped)
     with quiet(chatter=True) as warned:
         settings = Settings(["--help"], {}, False) if given.help_all else gather(given, rest)
         _CLI(

@@ -1,6 +1,5 @@
 """Saved state: its format version, and parameters whose shape depends on a chosen rank."""
 
-from collections import UserList
 from collections.abc import Sized
 from typing import Any
 
@@ -28,9 +27,12 @@ class Unsized(nn.Parameter):
         return _OpenShape(self.size()) if self.is_meta else self.size()
 
 
-class _OpenShape(UserList[int]):
+class _OpenShape(list[int]):
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Sized) and len(other) == len(self)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
 
 
 def resize(target: Tensor, shape: torch.Size) -> Tensor:

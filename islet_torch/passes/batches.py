@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -167,7 +167,7 @@ def _look_up(batch: Any, key: Key | Sequence[Key]) -> Any:
         if (isinstance(named, tuple | list) and isinstance(step, int) and -len(named) <= step < len(named)) or (
             isinstance(named, Mapping) and step in named
         ):
-            batch = named[step]
+            batch = cast(Any, named)[step]
         else:
             length = f" of length {len(named)}" if isinstance(named, tuple | list) else ""
             found = f"its keys are {list(named)}" if isinstance(named, Mapping) else f"it is a {type(named).__name__}"

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from islet_torch.passes.requests import Cells, Partition
@@ -16,7 +17,9 @@ class KeptRows:
     """Rows on the CPU, with their marks."""
 
     def __init__(self, parts: Sequence[Rows], fused: bool) -> None:
-        self.rows = replace(Rows.of(map(torch.cat, zip(*(each.parts() for each in parts), strict=True))), fused=fused)
+        # NumPy asks for huge pages, which makes a large array several times cheaper to fill.
+        alike = zip(*(each.parts() for each in parts), strict=True)
+        self.rows = replace(Rows.of(torch.from_numpy(np.concatenate(each)) for each in alike), fused=fused)
         self._recent: dict[tuple[Partition, Cells], Rows] = {}
 
     def of(self, partition: Partition, cells: Cells) -> Rows:

@@ -143,9 +143,10 @@ def _tensors(data: Any) -> tuple[Sequence[Tensor], Tensor] | None:
     """Behind a plain loader of a TensorDataset or of a part of one: its tensors, and each sample's row in them."""
     if _lifetime(data) != "fresh" or data.batch_sampler is None:
         return None
-    dataset, selections = data.dataset, []
+    dataset, selections = data.dataset, list[Sequence[int]]()
     while type(dataset) is Subset:
-        dataset, selections = dataset.dataset, [dataset.indices, *selections]
+        selections.insert(0, dataset.indices)
+        dataset = dataset.dataset
     if type(dataset) is not TensorDataset or not len(dataset):
         return None
     x = dataset.tensors[0]

@@ -57,7 +57,7 @@ def memory_order(x: Samples) -> Order | None:
     """The modes of ``x`` (samples, *shape) from slowest to fastest, if each sample is one block."""
     first = memory_of(x)[0][0]
     modes = range(first.ndim)
-    for order in (modes, sorted(modes, key=lambda mode: -first.stride(mode))):
+    for order in (modes, sorted(modes, key=first.stride().__getitem__, reverse=True)):
         if first.permute(*order).is_contiguous():
             return tuple(order)
     return None

@@ -8,7 +8,7 @@ copies with NumPy.
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from typing import TypeVar
@@ -16,6 +16,9 @@ from typing import TypeVar
 import torch
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
+# The machine: each item of work that runs beside others has its own large matrices.
+MOST_SIDE_BY_SIDE = 4
 
 
 @cache
@@ -63,3 +66,24 @@ def run_all(work: Callable[[Item], object], items: Iterable[Item]) -> None:
         wait(started)
     for helper in started:
         helper.result()
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """The results in order, with a thread for each item. Torch's threads share many small matrices less well."""
+    threads = available()
+    step = threads if threads <= MOST_SIDE_BY_SIDE else 1
+
+    def alone(index: int) -> None:
+        torch.set_num_threads(1)
+        results[index] = work(items[index])
+
+    for first in range(0, len(items), step):
+        results, own = dict[int, Result](), range(first, min(first + step, len(items)))
+        if len(own) < 2:
+            yield from (work(items[index]) for index in own)
+            continue
+        try:
+            run_all(alone, own)
+        finally:
+            torch.set_num_threads(threads)
+        yield from (results.pop(index) for index in own)

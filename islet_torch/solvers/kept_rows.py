@@ -12,8 +12,8 @@ from islet_torch.solvers.least_squares import LeastSquares
 from islet_torch.solvers.problem import Solution
 from islet_torch.solvers.ridge import KrylovPath, Quadratic, ritz_pairs
 
-# The machine: the relative error that float32 sketches leave in any case.
-TOLERANCE = 1e-5
+# Theory: a relative error of this size is far below that of two passes, which is about the numbers over the samples.
+TOLERANCE = 1e-4
 
 AddUp = Callable[[Callable[[Rows], list[Tensor]]], list[Tensor]]
 

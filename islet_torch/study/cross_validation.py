@@ -12,9 +12,10 @@ from islet_torch.nn.layer import ISLETLayer
 from islet_torch.passes.cache import Store
 from islet_torch.passes.devices import on_the_cpu
 from islet_torch.study import baselines
+from islet_torch.study.blocks import Blocks
 from islet_torch.study.design import Design
 from islet_torch.study.images import Images
-from islet_torch.study.maps import Blocks, make_maps
+from islet_torch.study.maps import make_maps
 from islet_torch.study.metrics import main_metric
 from islet_torch.study.permutations import MOST_PERMUTATIONS, agreement_test
 from islet_torch.study.resampling import Null

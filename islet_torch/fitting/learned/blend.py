@@ -16,7 +16,7 @@ from islet_torch.solvers.ridge import RESOLUTION, damped_cholesky
 
 # Learning takes the first number of steps, and up to the second while held-out samples gain (simulation:
 # benchmarks.prior).
-LEAST_STEPS, MOST_STEPS = 3, 8
+LEAST_STEPS, MOST_STEPS = 2, 8
 # The machine: a step is worth its time if it takes this share off the error, and the square of it is left to explain.
 WORTH_A_STEP = 0.02
 # A gain in log-likelihood below this is not worth more than a bare mention (Kass and Raftery 1995).
@@ -68,8 +68,9 @@ class Trial:
         return _guide(self.ridges).evidence(self.evident)
 
     def settled(self) -> "Trial":
-        """Without its large matrices."""
+        """Without its large matrices, once they have given what a blend may ask for."""
         for ridge in self.ridges:
+            ridge.evidence(self.best)
             ridge.release()
         return self
 

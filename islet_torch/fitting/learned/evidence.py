@@ -1,8 +1,7 @@
 """Ridge regression under one prior, and its marginal likelihood."""
 
 from collections.abc import Callable
-from functools import cached_property
-from math import inf, log
+from math import inf, log, prod
 
 import torch
 from torch import Tensor
@@ -17,8 +16,9 @@ from islet_torch.tucker.algebra import row_products
 RATIO, LOWEST, HIGHEST = 3.0, -20, 12
 # A climb ends where a rung gains less log-likelihood than this, which no test could tell from nothing.
 LEVEL = 0.1
-# The machine: with more rows than this, so many random mixtures of them estimate what the prior expects.
-PROBES = 256
+# Random mixtures of the rows estimate what the prior expects: between the first two numbers of them, so that each mode
+# has the third number of fibres for each of its rows (simulation: benchmarks.prior).
+LEAST_PROBES, MOST_PROBES, FIBRES_FOR_EACH = 48, 256, 8
 
 
 class Ridge:
@@ -31,12 +31,16 @@ class Ridge:
         self.samples, self.prior, self._scales = samples, prior, scales
         self._y, self._count = samples.y / scales, max(1.0, samples.moments.degrees_of_freedom)
         self._matrix: Tensor | None = None
+        self._known_trace: float | None = None
         self._target, self._solved = self._y, dict[float, tuple[float, float, Tensor]]()
         self._weights: dict[float, Tensor] = {}
 
-    @cached_property
+    @property
     def _trace(self) -> float:
-        return float(self.matrix.diagonal().double().sum())
+        # Before Python 3.12, a cached_property holds one lock for all instances while it computes.
+        if self._known_trace is None:
+            self._known_trace = float(self.matrix.diagonal().double().sum())
+        return self._known_trace
 
     @property
     def matrix(self) -> Tensor:
@@ -73,11 +77,13 @@ class Ridge:
         """The prior after one step of MacKay's rule."""
         penalty = self.penalty(rung)
         factor, (_, noise, solution) = self._factor(penalty), self._solve(penalty)
-        if len(factor) <= PROBES:
+        widest, numbers = max(self.prior.columns), prod(self.prior.columns)
+        count = min(MOST_PROBES, max(LEAST_PROBES, FIBRES_FOR_EACH * widest**2 // numbers))
+        if len(factor) <= 2 * count:
             probes = torch.eye(len(factor), dtype=factor.dtype)
         else:
-            signs = torch.randint(2, (len(factor), PROBES), generator=torch.Generator().manual_seed(0))
-            probes = (2 * signs - 1).to(factor) / PROBES**0.5
+            signs = torch.randint(2, (len(factor), count), generator=torch.Generator().manual_seed(0))
+            probes = (2 * signs - 1).to(factor) / count**0.5
         expected = self._coefficients(torch.linalg.solve_triangular(factor.T, probes, upper=True))
         seen = self._coefficients(solution) * (penalty / noise) ** 0.5
         return self.prior.improved(seen, expected * len(self._scales) ** 0.5)

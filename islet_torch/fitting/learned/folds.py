@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from math import ceil
 
 import torch
 from torch import Tensor
@@ -15,8 +14,8 @@ from islet_torch.passes.requests import BUCKETS, INNER_FOLDS, Cells, Data, Parti
 from islet_torch.sketching.moments import Rows
 from islet_torch.solvers.families import has_classes
 
-# Theory: choosing a few weights on this many independent samples adds under 1% to the error, so no more
-# folds are held out than it takes to have them.
+# Theory: choosing a few weights on this many independent samples adds under 1% to the error, so the number
+# of folds that comes closest is held out.
 ENOUGH_HELD_OUT = 600
 # Each fold must leave this many samples to fit on, beyond the side columns.
 LEAST_TRAINING = 3
@@ -44,6 +43,11 @@ class Folds:
                 task.model.columns, replace(rows, weights=rows.weights * data.census.scale), _dtype(task)
             )
 
+    @property
+    def are_here(self) -> bool:
+        """Whether all rows are with this process, so that no fit has to ask for any."""
+        return self._pool is not None
+
     def splits(self, task: Task) -> tuple[list[Split], Tensor | None]:
         """All the task's samples, and then those without each fold. If all folds are held out, also which they are."""
         splits, dealt = self._of_grams(task) if self._pool is None else self._of_rows(task, self._pool)
@@ -56,7 +60,7 @@ class Folds:
             return 0
         sizes = self._basis.group_sizes
         independent = samples if sizes is None else min(samples, int(sizes.count_nonzero()))
-        return min(INNER_FOLDS, ceil(INNER_FOLDS * ENOUGH_HELD_OUT / independent))
+        return min(INNER_FOLDS, max(1, round(INNER_FOLDS * ENOUGH_HELD_OUT / independent)))
 
     def _of_rows(self, task: Task, pool: Pool) -> tuple[list[Split], Tensor]:
         assert pool.rows.marks is not None

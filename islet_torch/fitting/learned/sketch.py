@@ -21,6 +21,7 @@ from islet_torch.fitting.progress import Progress, Task
 from islet_torch.fitting.report import PassRecord
 from islet_torch.passes.requests import Data
 from islet_torch.sketching.geometry import Geometry
+from islet_torch.sketching.threads import side_by_side
 from islet_torch.solvers.families import has_classes
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import Rank
@@ -50,14 +51,18 @@ class Outcome:
 def sketch_and_solve(active: Mapping[Task, Progress], data: Data) -> Iterator[Outcome]:
     """Read the data once. Fits that differ only in their rank also share one regression."""
     (basis,) = {each.course for each in active.values() if isinstance(each.course, WideBasis)}
-    folds, alike, priors = Folds(list(active), basis, data), defaultdict[object, list[Task]](list), None
+    folds, alike = Folds(list(active), basis, data), defaultdict[object, list[Task]](list)
     for task in active:
         alike[task.partition, task.held_out, task.options.ridge].append(task)
-    for tasks in alike.values():
+    # The starts' kernels serve every fit, so all take the unit of the first.
+    shared: list[tuple[list[Prior], list[Prior]]] = []
+
+    def outcomes(tasks: list[Task]) -> Iterator[Outcome]:
         splits, dealt = folds.splits(tasks[0])
         moments, unit = splits[0].training.moments, _checked_unit(tasks[0], splits[0])
-        priors = priors or starts(basis, unit)
-        regression, blend = _regress(tasks[0].scaled(data.census.scale), splits, basis, priors)
+        if not shared:
+            shared.append(starts(basis, unit))
+        regression, blend = _regress(tasks[0].scaled(data.census.scale), splits, basis, shared[0])
         lift, geometry = (
             Lift(regression, basis, blend),
             Geometry(regression.scales).rescaled(regression.scales.square()),
@@ -76,6 +81,11 @@ def sketch_and_solve(active: Mapping[Task, Progress], data: Data) -> Iterator[Ou
             progress = Progress(basis, None, 2, history, answer, regression.class_weights, finished=True)
             deviance = nan if lifted.held_out is None else regression.deviance(lifted.held_out)
             yield Outcome(task, progress, moments.count, dealt, deviance, basis.width, geometry, lift.reduced)
+
+    first, *rest = alike.values()
+    yield from outcomes(first)
+    for own in side_by_side(lambda tasks: list(outcomes(tasks)), rest) if folds.are_here else map(outcomes, rest):
+        yield from own
 
 
 def _regress(

@@ -138,7 +138,7 @@ def contract_modes(x: Samples, rows: Tensor | None, modes: Sequence[Contraction]
     starts = starts if rows is None else starts[rows.numpy()]
     count, size, last = len(starts), prod(x.shape[1:]), modes[-1]
     *arms, body = (np.empty((count, each.rows, each.width), last.left.dtype) for each in modes)
-    last_arm = np.empty((count, last.rank * last.columns), body.dtype)
+    last_arm = np.empty((count, last.columns, last.rank), body.dtype)
     threads = _threads(count * size)
 
     def work(chunk: slice, threads: int = 1) -> None:
@@ -146,14 +146,15 @@ def contract_modes(x: Samples, rows: Tensor | None, modes: Sequence[Contraction]
         for contraction, across in zip(modes, [*arms, body], strict=True):
             result, across[chunk] = contraction(values, offsets, encoding, threads)
             values, offsets, encoding, threads = result.ravel(), np.arange(len(result)) * result.shape[1], (), 1
-        last_arm[chunk] = result
+        for column, own in enumerate(result.reshape(len(result), last.rank, last.columns).transpose(1, 0, 2)):
+            last_arm[chunk, :, column] = own
 
     if count < threads:
         work(slice(None), threads)
     else:
         step = max(1, min(ITEM_VALUES // size, ceil(count / threads)))
         run_all(work, (slice(first, first + step) for first in range(0, count, step)))
-    arms.append(last_arm.reshape(count, last.rank, last.columns).transpose(0, 2, 1))
+    arms.append(last_arm)
     return torch.from_numpy(body), [torch.from_numpy(arm) for arm in arms]
 
 
