@@ -13,6 +13,7 @@ NAMES = (
     "scale",
     "accuracy",
     "prior",
+    "rules",
     "tasks",
     "heads",
     "real_data",

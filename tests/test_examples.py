@@ -9,6 +9,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+import torch
 
 from tests.helpers import ROOT, free_port, python
 
@@ -59,6 +60,21 @@ def test_a_fitted_head_starts_far_ahead(example):
     assert result["fitted"][0] > 0.9 > result["random"][1]
 
 
+@pytest.fixture
+def tiny_models(monkeypatch):
+    """A small random network of the same kind stands in for each download."""
+    from transformers import AutoModel, ResNetConfig, ResNetModel
+
+    config = ResNetConfig(embedding_size=8, hidden_sizes=[8, 8, 12], depths=[1, 1, 1], layer_type="basic")
+    config.downsample_in_first_stage = True
+    monkeypatch.setattr(AutoModel, "from_pretrained", lambda _: ResNetModel(config))
+
+
+def test_a_head_on_a_network_looks_where_the_label_is(example, tiny_models, tmp_path):
+    result = example("pretrained_head", "--images=200", f"--out={tmp_path}/where.png")
+    assert result["accuracy"] > 0.6 and result["places"][:3, 3:].sum() > 0.4 * result["places"].sum()
+
+
 def test_torchrun():
     launch = [
         "-m",
@@ -75,8 +91,10 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_from_top_to_bottom(page, study):
-    names = {}
+def test_a_pages_code_runs_from_top_to_bottom(page, study, tiny_models):
+    # The pages leave the data of a head to their reader.
+    images, labels = torch.randn(24, 3, 64, 64), torch.arange(24) % 3
+    names = {"images": images, "labels": labels, "new_images": images[:2]}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, page.name, "exec"), names)
     assert names.keys() & {"report", "result"}
@@ -84,5 +102,8 @@ def test_a_pages_code_runs_from_top_to_bottom(page, study):
 
 def test_links_between_pages_lead_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text()):
+            target = page.parent / (name or page.name)
+            titles = re.findall(r"(?m)^#+ (.*)", target.read_text()) if anchor else []
+            anchors = {"", *(re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles)}
+            assert target.exists() and anchor in anchors, f"{page.name} links to {name}#{anchor}"

@@ -15,12 +15,14 @@ from islet_torch.tucker.rank import Rank, checked_rank, is_integer
 
 Z_MAP = "use the z-map of a study (cross_validate with maps=True, or islet cv)"
 SKETCHES = ("auto", "importance", "wide")
-# Where rank="auto" starts along the paper's directions, and how far that is lowered for few samples or little memory.
+# The machine: where rank="auto" starts along the paper's directions, and how far that is lowered for few samples or
+# little memory.
 START_RANK, LEAST_START_RANK = 6, 3
-# The passes that "auto" may take, and that may be asked for.
+# The machine: the passes that "auto" may take, and that may be asked for.
 MAX_PASSES, MOST_PASSES = 12, 1000
 MEMORY_LIMIT = 2**30
-# The first pass keeps one sum of the samples for each scalar column. This bounds them, unless memory_limit is higher.
+# The machine: the first pass keeps one sum of the samples for each scalar column. This bounds them, unless memory_limit
+# is higher.
 PROBE_LIMIT = 2**32
 
 

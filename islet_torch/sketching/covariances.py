@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# A sample of up to this many entries gives all its fibres.
+# The machine: a sample of up to this many entries gives all its fibres.
 WHOLE = 2**12
 # A larger one keeps at least this many.
 LEAST_IN_ALL = 64

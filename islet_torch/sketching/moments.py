@@ -7,11 +7,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-# Relative eigenvalues below this are rounding error, not variation.
+# The machine: relative eigenvalues below this are rounding error, not variation.
 NULL_TOLERANCE = 1e-11
-# Narrower bands of a Gram matrix would multiply less efficiently.
+# The machine: narrower bands of a Gram matrix would multiply less efficiently.
 GRAM_BAND = 128
-# Enough rows for an efficient update of a Gram matrix.
+# The machine: enough rows for an efficient update of a Gram matrix.
 GRAM_ROWS = 1024
 # The machine: from this many kept numbers on, their products are worth loading the kernels for.
 FUSED_VALUES = 2**23

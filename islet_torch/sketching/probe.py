@@ -13,7 +13,7 @@ from islet_torch.sketching.moments import Columns, regress
 from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.algebra import Tucker
 
-# Sums move to float64 after this many samples, so that their error does not grow with n.
+# The machine: sums move to float64 after this many samples, so that their error does not grow with n.
 FLUSH_SAMPLES = 2**14
 # The machine: with this many samples for each sum, a product for each slice takes half the time of one for all.
 SLICEWISE = 32

@@ -8,6 +8,7 @@ from torch import Tensor
 from islet_torch.sketching.subspace import Subspace
 from islet_torch.tucker.algebra import unfold
 
+# The paper's own.
 CROSS_THRESHOLD = 3.0
 
 

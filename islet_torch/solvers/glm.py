@@ -14,13 +14,14 @@ from islet_torch.solvers.least_squares import LeastSquares, Problem
 from islet_torch.solvers.problem import Solution
 from islet_torch.solvers.ridge import damped_cholesky
 
-# A prior of standard deviation 100 on each standardised side coefficient. It changes no ordinary
-# fit, but keeps the answer finite when a covariate separates the classes or a class is absent.
+# Theory: a prior of standard deviation 100 on each standardised side coefficient. It changes no ordinary fit, but keeps
+# the answer finite when a covariate separates the classes or a class is absent.
 SIDE_RIDGE = 1e-4
 # The machine: with more products than this in one gradient, a penalised search is rough. Theory: it then ends when a
 # step promises this share of the loss, which is far below the sampling error of any data that fits in memory.
 LARGE, ROUGH = 2**22, 5e-6
-# The least curvature that is assumed, as a share of that of a model without regressors.
+# The machine: the least curvature that is assumed, as a share of that of a model without regressors. It keeps the
+# preconditioner finite.
 LEAST_CURVATURE = 0.02
 
 

@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+# The machine: where a search ends.
 MAX_STEPS = 5000
 TOLERANCE = 1e-8
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+# The machine: where a search ends, and how much it remembers.
 MAX_STEPS = 1000
 MEMORY = 10
 MAX_HALVINGS = 30

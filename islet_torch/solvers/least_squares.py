@@ -10,8 +10,8 @@ from islet_torch.sketching.subspace import Subspace
 from islet_torch.solvers.problem import Regression, Solution
 from islet_torch.solvers.ridge import RESOLUTION, Quadratic, RidgePath, quickest_path, solve_once
 
-# The directions were fitted to the same responses, so a body coefficient costs more than one
-# degree of freedom. Counting it as one overfits badly when there are few samples.
+# The directions were fitted to the same responses, so a body coefficient costs more than one degree of freedom.
+# Counting it as one overfits badly when there are few samples (simulation: benchmarks.rules).
 BODY_COST = 1.5
 
 

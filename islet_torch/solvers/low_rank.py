@@ -12,6 +12,7 @@ from islet_torch.solvers.ridge import damped_cholesky
 from islet_torch.tucker.algebra import Tucker, expand, left_vectors, mode_product, project, row_products, unfold
 from islet_torch.tucker.rank import Rank, feasible_rank
 
+# The machine: the most sweeps that are worth their time.
 MAX_SWEEPS = 10
 # Sweeps end when one gains less than this share of the distance that is left.
 TOLERANCE = 0.02

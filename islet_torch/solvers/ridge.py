@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-# Relative eigenvalues below this are taken as zero.
+# The machine: relative eigenvalues below this are taken as zero.
 SINGULAR = 1e-12
-# Relative sums of squares below this are lost to cancellation.
+# The machine: relative sums of squares below this are lost to cancellation.
 RESOLUTION = 1e-13
-# Up to this size an eigendecomposition is as quick as anything.
+# The machine: up to this size an eigendecomposition is as quick as anything.
 SMALL = 200
 KRYLOV_STEPS, KRYLOV_TOLERANCE = 64, 1e-11
 

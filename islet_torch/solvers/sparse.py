@@ -13,7 +13,8 @@ from islet_torch.solvers.problem import Solution
 from islet_torch.solvers.ridge import RESOLUTION, Quadratic, RidgePath
 from islet_torch.tucker.algebra import Tucker, at_least
 
-# The penalty depends on the noise level, and the noise level on the rows selected.
+# The machine: rounds between the penalty, which depends on the noise level, and the rows selected, on which that
+# depends.
 NOISE_ROUNDS = 4
 
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from islet_torch.study.blocks import Blocks, pool
 from islet_torch.study.resampling import AT_ONCE, Null
 
-# A voxel is mapped if it is not zero in at least this many subjects, and this share of them.
+# Theory: a voxel is mapped if it is not zero in at least this many subjects, and this share of them. With fewer, its
+# score is far from normal and would raise the threshold for all.
 LEAST_SUBJECTS, LEAST_SHARE = 5, 0.02
 RESAMPLES, ALPHA = 999, 0.05
 

@@ -17,7 +17,8 @@ from islet_torch.study.design import Design
 
 # Theory: this many groups have 32 different flips, the fewest that can give p ≤ 0.05.
 LEAST_GROUPS = 6
-# Variances of the outcome are taken to be at least this share of their mean, so that no residual is divided by zero.
+# The machine: variances of the outcome are taken to be at least this share of their mean, so that no residual is
+# divided by zero.
 LEAST_VARIANCE = 1e-3
 # The machine: resamples are made this many at a time.
 AT_ONCE = 250

@@ -21,10 +21,10 @@ FEW_GROUPS = 20
 # benchmarks.inference, whose second table of coverage did not set them).
 # AUC needs more, because under a weak signal it also suffers most from the folds' smaller training sets.
 WIDENING, AUC_WIDENING = 1.3, 1.6
-# Under a weak signal the predictions barely vary, but another draw of subjects would give another model. That moves
-# AUC or R² by about this much over the number of samples.
+# Under a weak signal the predictions barely vary, but another draw of subjects would give another model. That moves AUC
+# or R² by about this much over the number of samples (simulation: benchmarks.inference).
 REFITTING = 4
-# Weightings are measured in pieces of about this many numbers.
+# The machine: weightings are measured in pieces of about this many numbers.
 PIECE = 2**21
 
 Interval = tuple[float, float]

@@ -19,7 +19,7 @@ from islet_torch.study.images import Images
 from islet_torch.study.metrics import main_metric, measure
 from islet_torch.study.shared_reads import fit_together, held_out
 
-# A training fold judges the settings on the other folds, merged into at most this many blocks.
+# The machine: a training fold judges the settings on the other folds, merged into at most this many blocks.
 BLOCKS = 5
 # With only two folds, each is cut into this many cells for that purpose.
 CELLS = 3

@@ -27,7 +27,7 @@ from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.tucker.algebra import expand
 
 CPU = torch.device("cpu")
-# Fits along the paper's directions share their reads as far as their sums fit in this many bytes.
+# The machine: fits along the paper's directions share their reads as far as their sums fit in this many bytes.
 SUMS_BUDGET = 1.2e9
 
 

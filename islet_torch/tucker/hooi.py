@@ -7,6 +7,7 @@ from torch import Tensor
 
 from islet_torch.tucker.algebra import Tucker, left_vectors, mode_gram, mode_product, project, unfold
 
+# The machine: where the iteration ends.
 MAX_SWEEPS = 30
 MIN_SWEEPS = 8
 TOLERANCE = 1e-4

@@ -9,6 +9,7 @@ from torch import Tensor
 from islet_torch.tucker.algebra import Tucker, at_least, left_vectors, on_rows, project, unfold
 from islet_torch.tucker.hooi import TOLERANCE, hosvd_factor, sweep_limit
 
+# Theory: a normal distribution's standard deviation over its median absolute value.
 MEDIAN_TO_STD = 1.4826
 
 

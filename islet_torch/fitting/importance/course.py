@@ -14,7 +14,7 @@ from islet_torch.sketching.geometry import Geometry
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import degrees_of_freedom
 
-# The samples for each coefficient that a step needs before it can stand unchecked.
+# The samples for each coefficient that a step needs before it can stand unchecked (simulation: benchmarks.rules).
 MIN_SAMPLES = 1.2
 
 

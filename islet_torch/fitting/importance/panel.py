@@ -17,11 +17,11 @@ from islet_torch.solvers.least_squares import Problem
 from islet_torch.solvers.problem import Solution
 from islet_torch.tucker.rank import Rank, feasible_rank
 
-# A path of penalties ends after this many in a row have been worse than the best.
+# A path of penalties ends after this many in a row have been worse than the best (simulation: benchmarks.rules).
 PATIENCE = 3
-# A larger rank must lower the deviance of a held-out sample by this much.
+# A larger rank must lower the deviance of a held-out sample by this much (simulation: benchmarks.rules).
 RANK_MARGIN = 0.002
-# Held-out folds need at least this many samples each.
+# Theory: held-out folds need this many samples each to show a spread.
 MIN_FOLD = 3
 
 

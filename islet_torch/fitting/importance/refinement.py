@@ -17,13 +17,15 @@ from islet_torch.fitting.report import PassRecord
 from islet_torch.sketching.probe import Probe
 from islet_torch.solvers.sparse import papers_estimate, rows_above_noise, selected_subspace
 
-# A step is within the noise when it gains less than this share of what fitting noise would gain.
+# A step is within the noise when it gains less than this share of what fitting noise would gain (simulation:
+# benchmarks.rules).
 NOISE_SHARE = 0.35
-# A step that has not been taken is left out only if it promises less than this share.
+# A step that has not been taken is left out only if it promises less than this share (simulation: benchmarks.rules).
 PROMISED_SHARE = 0.05
-# Another pass must lower the deviance of a held-out sample by this much.
+# Another pass must lower the deviance of a held-out sample by this much (simulation: benchmarks.rules).
 HELD_OUT_MARGIN = 0.005
-# To replace the wide answer, it must do so by this much more over the number of samples, as chance easily does.
+# To replace the wide answer, it must do so by this much more over the number of samples, as chance easily does
+# (simulation: benchmarks.rules).
 RIVAL_MARGIN = 4
 
 

@@ -24,15 +24,17 @@ from islet_torch.tucker.hooi import hooi, hosvd_factor
 from islet_torch.tucker.rank import Rank, degrees_of_freedom
 from islet_torch.tucker.stat_svd import stat_svd
 
-# Whitening amplifies the noise in weak directions, which ruins the probe of a weak signal. The
-# least shrinkage is taken whose held-out correlation is within this share of the best.
+# Whitening amplifies the noise in weak directions, which ruins the probe of a weak signal. The least shrinkage is taken
+# whose held-out correlation is within this share of the best (simulation: benchmarks.rules).
 SHRINKAGES = (0.01, 0.1, 0.5, 0.9, 1.0)
 SHRINKAGE_SLACK = 0.05
-# Below this anisotropy, whitening would add more noise than it removes.
+# Below this anisotropy, whitening would add more noise than it removes (simulation: benchmarks.rules).
 NOTHING_TO_WHITEN = 0.002
-# The samples for each coefficient at the starting rank of rank="auto". A label says less than a number.
+# The samples for each coefficient at the starting rank of rank="auto". A label says less than a number (simulation:
+# benchmarks.rules).
 SAMPLES_FOR_NUMBERS, SAMPLES_FOR_LABELS = 2, 5
-# How far a mode's top eigenvalue may pass the Marchenko-Pastur edge, and still look like white noise.
+# How far a mode's top eigenvalue may pass the Marchenko-Pastur edge, and still look like white noise (simulation:
+# benchmarks.rules).
 WHITE_MARGIN = 1.1
 
 

@@ -18,12 +18,12 @@ from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import Rank
 
-# How far the Gram matrix's top eigenvalue may pass its value under the paper's design.
+# How far the Gram matrix's top eigenvalue may pass its value under the paper's design (simulation: benchmarks.rules).
 ISOTROPY_MARGIN = 1.5
-# The Cross formula divides by the body. That is stable if the tangent of each factor's turn is
-# below the first number, or the divisor is more standard errors from zero than the second.
+# The Cross formula divides by the body. That is stable if the tangent of each factor's turn is below the first number,
+# or the divisor is more standard errors from zero than the second (simulation: benchmarks.rules).
 MAX_TURN, MIN_DIVISOR = 2.5, 4.0
-# On a correlated design, a step must gain this many times what fitting noise would.
+# On a correlated design, a step must gain this many times what fitting noise would (simulation: benchmarks.rules).
 CLEAR_GAIN = 4
 
 Cross = Literal["never", "if stable", "always"]

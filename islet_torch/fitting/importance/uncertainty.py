@@ -12,7 +12,7 @@ from islet_torch.solvers.least_squares import LeastSquares
 from islet_torch.solvers.problem import Solution
 from islet_torch.solvers.ridge import damped_cholesky
 
-# The penalty's squared bias may be this share of the variance.
+# Theory: a squared bias of this share of the variance takes under one point off an interval's coverage.
 SLIGHT_BIAS = 0.05
 NOT_REGULAR = (
     "there are no standard errors, because they hold only for a signal in uncorrelated entries with more samples "

@@ -16,9 +16,10 @@ from islet_torch.tucker.rank import Rank
 # The machine: the numbers in a sketch. The solver's matrices have as many rows as there are samples or numbers,
 # whichever are fewer. They take a fraction of a second at the first size below, and seconds at the second.
 MOST_NUMBERS, QUICK_SIDE, MOST_SIDE = 8192, 2048, 4096
-# Those seconds are spent only if the quick sketch holds less than this share of the variance.
+# The machine: those seconds are spent only if the quick sketch holds less than this share of the variance.
 ENOUGH_SHARE = 0.98
-# Up to this many rows, a mode may be distinct variables in their own units. Such a mode starts with this width.
+# The machine: a mode of up to this many rows costs little to keep whole, in case they are distinct variables in their
+# own units. Every mode starts with the second number of directions.
 SHORT, LEAST_WIDTH = 32, 3
 
 

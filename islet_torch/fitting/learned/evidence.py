@@ -14,7 +14,7 @@ from islet_torch.tucker.algebra import row_products
 # Penalties lie on a ladder with this ratio, from rung 0 at one sample's share of the trace. Theory: the loss is flat
 # near its least, so a finer one gains nothing. The ends are where float64 stops, and where nothing is left.
 RATIO, LOWEST, HIGHEST = 3.0, -20, 12
-# A climb ends where a rung gains less log-likelihood than this, which no test could tell from nothing.
+# Theory: a climb ends where a rung gains less log-likelihood than this, which no test could tell from nothing.
 LEVEL = 0.1
 # Random mixtures of the rows estimate what the prior expects: between the first two numbers of them, so that each mode
 # has the third number of fibres for each of its rows (simulation: benchmarks.prior).

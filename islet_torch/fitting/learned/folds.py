@@ -17,7 +17,7 @@ from islet_torch.solvers.families import has_classes
 # Theory: choosing a few weights on this many independent samples adds under 1% to the error, so the number
 # of folds that comes closest is held out.
 ENOUGH_HELD_OUT = 600
-# Each fold must leave this many samples to fit on, beyond the side columns.
+# Theory: beyond the side columns, a fold must leave this many samples for a slope and a noise level.
 LEAST_TRAINING = 3
 
 

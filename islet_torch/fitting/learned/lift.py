@@ -18,8 +18,9 @@ from islet_torch.solvers.low_rank import Reduction
 from islet_torch.tucker.algebra import Tucker, project
 from islet_torch.tucker.rank import Rank, feasible_rank
 
-# Next to nothing: this much of a sample's deviance, which for least squares is a share of the squared error, and at
-# most ten times that share of the signal. A given rank gets a note if it loses the second share of the signal.
+# Theory: a loss of this much of a sample's deviance (for least squares, this share of the squared error) is below what
+# a thousand samples could show. It is also held to ten times that share of the signal. A given rank gets a note if it
+# loses the second share of the signal.
 SLIGHT, NOTED = 0.001, 0.05
 # Distances are measured under the best start at this rung of the ladder, so that directions in which the samples
 # hardly vary still count (simulation: benchmarks.prior).

@@ -12,7 +12,8 @@ from islet_torch.fitting.learned.basis import WideBasis
 from islet_torch.solvers.ridge import damped_cholesky
 from islet_torch.tucker.algebra import mode_gram, mode_product
 
-# The starts' variances are the eigenvalues to these powers: flat, rough and smooth coefficients. The blend chooses.
+# Theory: the starts' variances are the eigenvalues to these powers: flat, rough and smooth coefficients. The blend
+# chooses.
 POWERS = (0.0, -0.25, 0.5)
 # The machine: below this share of the largest, an eigenvalue is rounding error.
 NULL = 1e-9
