@@ -27,8 +27,8 @@ count = 5 * given.images // 4
 training = torch.arange(count) < given.images
 # No digit of the test pictures is in a training picture.
 chosen = torch.randint(len(digits.target) // 2, (count, 3, 3)) * 2 + training[:, None, None]
-tiles = torch.tensor(digits.images, dtype=torch.float32)[chosen] / 8 - 1
-pictures = tiles.transpose(2, 3).reshape(count, 1, 24, 24)
+tiles = torch.nn.functional.pad(torch.tensor(digits.images, dtype=torch.float32), [1] * 4)[chosen] / 8 - 1
+pictures = tiles.transpose(2, 3).reshape(count, 1, 30, 30)
 pixels = torch.nn.functional.interpolate(pictures, 192, mode="bilinear").expand(-1, 3, -1, -1)
 labels = torch.tensor(digits.target)[chosen[:, 0, 2]]
 

@@ -69,8 +69,19 @@ def run_wide(strategy):
     assert module.layer.rank == (6, 6)
 
 
+def run_counted(strategy):
+    backbone, seen = torch.nn.Linear(5, 5), []
+    torch.nn.init.eye_(backbone.weight), torch.nn.init.zeros_(backbone.bias)
+    backbone.register_forward_hook(lambda _, given, result: seen.append(len(result)))
+    trainer(strategy=strategy, devices=2).fit(
+        ISLETRegressor(TRUTH.shape, 2, backbone=backbone), loader(X[:600], Y[:600])
+    )
+    assert sum(seen) == 300
+
+
 def launched(process, folder, port):
     """One of two processes, with the environment that torchrun or a scheduler would give it."""
     os.environ.update(LOCAL_RANK=str(process), MASTER_ADDR="127.0.0.1", MASTER_PORT=port)
     run_all("ddp", folder)
     run_wide("ddp")
+    run_counted("ddp")

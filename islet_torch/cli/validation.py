@@ -9,6 +9,7 @@ from islet_torch.cli.outputs import write_csv, write_json
 from islet_torch.cli.results import common_metrics, prediction_tables, write_page
 from islet_torch.data.volume import volumes
 from islet_torch.lightning import TableDataModule
+from islet_torch.lightning.data_module import OTHER_SAMPLES
 from islet_torch.lightning.module import ISLETModule
 from islet_torch.report.account import Scoring
 from islet_torch.report.page import validation_page
@@ -51,6 +52,7 @@ def write_validation(
         for name, side in zip(BASELINES, sides, strict=True)
     ]
     result = Validation(design, Scores.of(torch.cat(outputs)[None], design), *others)
+    warned = [each for each in warned if not each.startswith(OTHER_SAMPLES)]
     notes, arguments = [*[NO_BASELINES] * (not fits), *subjects.notes, *warned], data.encoding["arguments"]
     account = Scoring(result, subjects, images, arguments["target"], arguments["group"], notes, command)
     write_json(

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader
 from islet_torch.data.splits import Indices, assign
 
 PARTS = ("train", "val", "test")
+OTHER_SAMPLES = "these are not the samples that were split for the fit"
 MOST_WORKERS = 1024
 SCALING = {"normalize": False, "control_volume": False}
 
@@ -153,7 +154,7 @@ class BaseDataModule(LightningDataModule, ABC):
         if known and all(known.get(name, value) == value for name, value in identity.items()):
             split = Split(**{name: known["arguments"][name] for name in asdict(split)})
         elif known and not fitting:
-            rank_zero_warn(f"these are not the samples that were split for the fit, so all {len(strata)} are evaluated")
+            rank_zero_warn(f"{OTHER_SAMPLES}, so all {len(strata)} are evaluated")
             return list(range(len(strata)))
         shares = [1 - split.validation_fraction - split.test_fraction, split.validation_fraction, split.test_fraction]
         parts = assign(strata, shares, groups, np.random.default_rng(split.seed))

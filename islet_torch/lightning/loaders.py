@@ -63,7 +63,9 @@ def training_batches(module: LightningModule, keys: Keys | None, backbone: bool)
     members = loader.values() if isinstance(loader, Mapping) else loader if isinstance(loader, list | tuple) else ()
     if isinstance(loader, CombinedLoader) or any(isinstance(each, DataLoader) for each in members):
         raise ValueError("the passes read one training loader, but several were given: join them with ConcatDataset")
-    loader = private.prepared(trainer, loader, bool(trainer.overfit_batches) and isinstance(loader, DataLoader))
+    overfitting = bool(trainer.overfit_batches) and isinstance(loader, DataLoader)
+    # Shuffled as in the first epoch, a process gets the shard whose features it will need again.
+    loader = private.prepared(trainer, loader, overfitting, shuffle=backbone)
     batches, reason = _limit(trainer, sized_len(loader))
     loader = loader if batches is None else _Replayed(loader)
     owners = [(module, LightningModule), (getattr(trainer, "datamodule", None), LightningDataModule)]

@@ -19,12 +19,12 @@ def training_loader(trainer: Any) -> Any:
     return data_connector._request_dataloader(trainer.fit_loop._data_source)
 
 
-def prepared(trainer: Any, loader: Any, overfitting: bool) -> Any:
+def prepared(trainer: Any, loader: Any, overfitting: bool, shuffle: bool) -> Any:
     """With the samplers that Lightning would give it."""
     if overfitting:
         data_connector._resolve_overfit_batches(combined := CombinedLoader(loader), RunningStage.TRAINING)
         (loader,) = combined.flattened
-    return trainer._data_connector._prepare_dataloader(loader, shuffle=False, mode=RunningStage.TRAINING)
+    return trainer._data_connector._prepare_dataloader(loader, shuffle=shuffle, mode=RunningStage.TRAINING)
 
 
 def transferred(module: LightningModule, batch: Any, index: int = 0) -> Any:

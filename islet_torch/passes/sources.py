@@ -152,8 +152,8 @@ def _tensors(data: Any) -> tuple[Sequence[Tensor], Tensor] | None:
     x = dataset.tensors[0]
     plain = all(as_tensor(each, "the data set") is each and each.is_cpu for each in dataset.tensors)
     # Torch cannot select among the wider unsigned types.
-    plain = plain and all(each.dtype.is_signed or each.dtype == torch.uint8 for each in dataset.tensors)
-    if not plain or x.ndim < 3 or memory_order(x) is None:
+    plain = plain and all(each.dtype.is_signed or each.itemsize == 1 for each in dataset.tensors)
+    if not plain or x.dtype == torch.bool or x.ndim < 3 or memory_order(x) is None:
         return None
     places = torch.arange(len(x))
     for indices in selections:

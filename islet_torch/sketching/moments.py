@@ -103,7 +103,9 @@ class Rows:
 
 
 def symmetric(upper: Tensor) -> Tensor:
-    return upper.triu().add_(upper.triu(1).mT)
+    # Torch's triu wakes its threads for a matrix of any size, and they then take the cores from the kernels.
+    places = torch.arange(upper.shape[-1], device=upper.device)
+    return upper.where(places >= places[:, None], upper.mT)
 
 
 def side_basis(gram: Tensor, bias: bool) -> Tensor:
