@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from islet_torch.study.blocks import Blocks, pool
-from islet_torch.study.resampling import AT_ONCE, Null
+from islet_torch.study.resampling import AT_ONCE, Null, Residuals
 
 # Theory: a voxel is mapped if it is not zero in at least this many subjects, and this share of them. With fewer, its
 # score is far from normal and would raise the threshold for all.
@@ -57,20 +57,22 @@ def make_maps(blocks: Blocks, null: Null) -> Maps:
 def _z_scores(features: Tensor, null: Null) -> tuple[Tensor, float]:
     """The z-scores (outputs, blocks) of ``features`` (samples, blocks), and the threshold from their resampled maxima.
 
-    The data and the resamples have one statistic, the partial correlation. Flips allow for groups and for unequal
-    noise, and permutations for skewed noise, so the threshold is the larger of the two.
+    The data and the resamples have one statistic, the partial correlation. The threshold is the largest that any kind
+    of resample gives. Weights can make the noise both unequal and skewed, which takes a third kind.
     """
     features = features / features.abs().amax(0).clamp(min=torch.finfo(features.dtype).tiny)
-    scores, flips, orders, valid = [], [], [], features.numel() > 0 and not null.obstacle
+    kinds = [(Residuals.flipped, null.signs, 2), (Residuals.shuffled, null.orders, 3)]
+    kinds += [(Residuals.flipped, null.multipliers, 5)] * null.weighted
+    kinds = kinds if features.numel() > 0 and not null.obstacle else []
+    scores, maxima = [], [list[Tensor]() for _ in kinds]
     for residuals in null.residuals:
         rows, freedom = residuals.rows(features), max(0, len(features) - residuals.side.shape[1])
         norms = rows.norm(dim=0)
         rows *= torch.where(norms > 1e-5 * len(rows) ** 0.5, freedom**0.5 / norms, 0)
         scores.append(residuals.values.T.float() @ rows)
-        if valid:
-            flips.append(torch.cat([_largest(residuals.flipped(each), rows) for each in null.signs(RESAMPLES, 2)]))
-            orders.append(torch.cat([_largest(residuals.shuffled(each), rows) for each in null.orders(RESAMPLES, 3)]))
-    threshold = max(_upper(torch.stack(each).amax(0)) for each in (flips, orders)) if valid else inf
+        for own, (resample, pieces, stream) in zip(maxima, kinds, strict=True):
+            own.append(torch.cat([_largest(resample(residuals, each), rows) for each in pieces(RESAMPLES, stream)]))
+    threshold = max((_upper(torch.stack(each).amax(0)) for each in maxima), default=inf)
     return torch.cat(scores), threshold
 
 

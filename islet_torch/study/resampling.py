@@ -1,7 +1,9 @@
 """What the data would look like if the images added nothing to the covariates: the one scheme of the test and the map.
 
 The residuals come from the family's own fit on the covariates' splines. Whole groups' residuals change sign, and the
-covariates are taken out again (a wild cluster bootstrap; Cameron, Gelbach and Miller 2008).
+covariates are taken out again (a wild cluster bootstrap; Cameron, Gelbach and Miller 2008). Flips allow for groups
+and for unequal noise, but not for skewed noise or for few groups. Permutations of the same residuals do, so a finding
+must pass both.
 """
 
 from collections.abc import Iterator
@@ -63,6 +65,7 @@ class Null:
     units: Tensor
     residuals: list[Residuals]
     grouped: bool
+    weighted: bool
     seed: int
 
     @classmethod
@@ -85,9 +88,8 @@ class Null:
             own = roots[:, outputs][:, 0] / roots[:, outputs][:, 0].max()
             vectors, sizes, _ = torch.linalg.svd(torch.nn.functional.normalize(side * own[:, None], dim=0), False)
             residuals.append(Residuals(own, vectors[:, sizes > 1e-7 * sizes[0]], values[:, outputs]))
-        return cls(
-            used, design.units[used].unique(return_inverse=True)[1], residuals, design.groups is not None, design.seed
-        )
+        units, weighted = design.units[used].unique(return_inverse=True)[1], bool(weights.min() < weights.max())
+        return cls(used, units, residuals, design.groups is not None, weighted, design.seed)
 
     @property
     def count(self) -> int:
@@ -129,6 +131,13 @@ class Null:
                 else random.integers(0, 2, (self.count, len(numbers)))
             )
             yield 1.0 - 2 * torch.from_numpy(bits).double()[self.units]
+
+    def multipliers(self, count: int, stream: int) -> Iterator[Tensor]:
+        """The same with Mammen's (1993) two values in place of signs. They keep the residuals' skew."""
+        random, root = np.random.default_rng([self.seed, 2**31 + stream]), 5**0.5
+        for first in range(0, count, AT_ONCE):
+            low = random.random((self.count, min(AT_ONCE, count - first))) < (root + 1) / (2 * root)
+            yield torch.from_numpy(np.where(low, 1 - root, 1 + root) / 2)[self.units]
 
     def orders(self, count: int, stream: int) -> Iterator[Tensor]:
         """Pieces (samples, resamples) of random permutations."""

@@ -23,7 +23,7 @@ FEW_GROUPS = 20
 WIDENING, AUC_WIDENING = 1.3, 1.6
 # Under a weak signal the predictions barely vary, but another draw of subjects would give another model. That moves AUC
 # or R² by about this much over the number of samples (simulation: benchmarks.inference).
-REFITTING = 4
+REFITTING = 6
 # The machine: weightings are measured in pieces of about this many numbers.
 PIECE = 2**21
 
