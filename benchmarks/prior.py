@@ -58,7 +58,7 @@ def _streamed(count: int) -> tuple[float, int]:
 
 
 def growth() -> Iterator[Sequence[Any]]:
-    found = {count: isolated(_streamed, count) for count in (300, 1000, 3000, 10000, 30000, 100000)}
+    found = {count: isolated(_streamed, count) for count in (400, 1000, 4000, 10000, 40000)}
     for count, (seconds, _) in found.items():
         if more := found.get(10 * count):
             yield f"{count} to {10 * count}", more[0] / seconds, more[1] / 1e9

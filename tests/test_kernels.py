@@ -1,7 +1,5 @@
 """The fused kernels against the plain PyTorch path, and that path against dense algebra."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 import torch
@@ -15,7 +13,7 @@ from islet_torch.sketching.moments import Rows
 from islet_torch.sketching.probe import WeightedSums
 from islet_torch.sketching.sketcher import Sketcher
 from islet_torch.sketching.subspace import Subspace
-from islet_torch.sketching.threads import run_all, side_by_side
+from islet_torch.sketching.threads import run_all
 from islet_torch.tucker.hooi import hooi
 from islet_torch.tucker.rank import feasible_rank
 from tests.helpers import distance, fitted, problem
@@ -146,12 +144,3 @@ def test_threads_do_every_item_once_and_pass_on_errors():
     assert sorted(done) == [(outer, inner) for outer in range(20) for inner in range(5)]
     with pytest.raises(ZeroDivisionError):
         run_all(lambda item: 1 / (item - 7), range(20))
-
-
-def test_work_side_by_side_keeps_its_order_and_gives_the_threads_back(request):
-    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
-    torch.set_num_threads(2)
-    assert list(side_by_side(lambda item: (item, torch.get_num_threads()), "abc")) == [("a", 1), ("b", 1), ("c", 2)]
-    with pytest.raises(ZeroDivisionError):
-        list(side_by_side(lambda item: 1 / item, [1, 0]))
-    assert torch.get_num_threads() == 2

@@ -12,6 +12,7 @@ from lightning.pytorch.plugins import Precision
 from islet_torch import ISLETLayer
 from islet_torch.lightning import ArrayDataModule, ISLETRegressor
 from islet_torch.passes.repeats import repeat_warnings
+from islet_torch.sketching.threads import side_by_side
 from tests.helpers import distance, fitted, problem, python
 from tests.lightning_runs import loader, trainer
 
@@ -107,3 +108,12 @@ def test_a_layer_from_the_meta_device_can_be_fitted():
     layer.fit(X, Y, passes="auto")
     ISLETLayer(TRUTH.shape, "auto").load_state_dict(layer.state_dict())
     assert distance(layer, TRUTH) < 0.1
+
+
+def test_work_side_by_side_keeps_its_order_and_gives_the_threads_back(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    assert list(side_by_side(lambda item: (item, torch.get_num_threads()), "abc")) == [("a", 1), ("b", 1), ("c", 2)]
+    with pytest.raises(ZeroDivisionError):
+        list(side_by_side(lambda item: 1 / item, [1, 0]))
+    assert torch.get_num_threads() == 2

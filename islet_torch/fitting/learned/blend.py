@@ -68,9 +68,10 @@ class Trial:
         return _guide(self.ridges).evidence(self.evident)
 
     def settled(self) -> "Trial":
-        """Without its large matrices, once they have given what a blend may ask for."""
+        """Without its large matrices, which first give what a blend may ask for."""
         for ridge in self.ridges:
-            ridge.evidence(self.best)
+            if ridge.has_matrix:
+                ridge.evidence(self.best)
             ridge.release()
         return self
 

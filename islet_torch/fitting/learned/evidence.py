@@ -51,6 +51,10 @@ class Ridge:
             self._matrix = self.samples.kernel(self.prior, self.samples.z.dtype)
         return self._matrix
 
+    @property
+    def has_matrix(self) -> bool:
+        return self._matrix is not None
+
     def release(self) -> None:
         """Let go of the matrix. What has been solved stays."""
         self._matrix, self._weights = None, {}

@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from math import inf, nan
+from math import inf, nan, prod
 
 import torch
 from torch import Tensor
 
 from islet_torch.fitting.checks import CONSTANT_X, check_responses, loss_without_tensor
-from islet_torch.fitting.learned.basis import WideBasis
+from islet_torch.fitting.learned.basis import QUICK_SIDE, WideBasis
 from islet_torch.fitting.learned.blend import Blend, learn
 from islet_torch.fitting.learned.evidence import Ridge
 from islet_torch.fitting.learned.folds import Folds
@@ -96,7 +96,10 @@ def _regress(
     scales = scales if scales.all() and not has_classes(options.family) else torch.ones_like(scales)
     fit: Blend | list[Ridge]
     if isinstance(options.ridge, str):
-        fit, ridge = learn(splits, *priors, scales), inf
+        (whole, pooled), numbers = priors, prod(basis.width)
+        # With a sample for each number the start matters little, and each takes seconds: keep the two for units.
+        whole = [whole[0], whole[-1]] if QUICK_SIDE < numbers <= moments.count else whole
+        fit, ridge = learn(splits, whole, pooled, scales), inf
     else:
         plain = Prior([torch.eye(width, dtype=torch.float64) for width in basis.width])
         fit, ridge = [Ridge(split.training, plain, scales) for split in splits], options.ridge
