@@ -26,7 +26,7 @@ NAMES = (
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}, or paper (default: all)")
-parser.add_argument("--data", type=Path, help="a folder that with the real data of docs/benchmarks.md")
+parser.add_argument("--data", type=Path, help="a folder with the real data of docs/benchmarks.md")
 parser.add_argument("--device", default="cpu", help="such as cuda: where speed measures the ways into a fit")
 parser.add_argument("--out", type=Path, default=Path("benchmarks/output"))
 given = parser.parse_args()

@@ -1,4 +1,5 @@
 # pytest's controller also loads this file, so the slow imports wait for the fixtures.
+import gc
 import os
 
 import pytest
@@ -6,6 +7,18 @@ import pytest
 # Two test processes share the machine, and distributed tests stay on the loopback interface.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
+# The libraries' objects never die, and searching them for garbage would take a tenth of the time.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.fixture
+def one_inner_fold(monkeypatch):
+    """For tests of what lies around many fits. The learned prior's own tests have all its folds."""
+    monkeypatch.setattr("islet_torch.fitting.learned.folds.ENOUGH_HELD_OUT", 1)
 
 
 @pytest.fixture(autouse=True)

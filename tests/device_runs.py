@@ -55,7 +55,7 @@ def waits_for_each_batch(device, state):
         return state.waits
 
     with patch("islet_torch.passes.gathering.MOST_SAMPLES", 1):
-        kinds = product(("cpu", device), ({}, {"sketch": "wide"}, {"whiten": True}))
+        kinds = product(("cpu", device), ({"sketch": "wide", "ridge": 1.0}, {"whiten": True}))
         return max(waits(50, *each) - waits(100, *each) for each in kinds) / 3 / 2
 
 
@@ -91,5 +91,5 @@ def run(process, path):
         results["refills too early", state.has_float64] = refills_too_early(DEVICE, state)
         if state.has_float64:
             results["waits"] = waits_for_each_batch(DEVICE, state) > 1
-            results["benchmark"] = max(row[2] for row in ways(DEVICE, 400, 4, 1)) > 1
+            results["benchmark"] = max(row[2] for row in ways(DEVICE, 200, 4, 1)) > 1
     torch.save(results, path)

@@ -93,7 +93,7 @@ def free_port():
 
 def start_processes(*arguments, **options):
     """Start processes as "spawn" does, pickling all they get, but from a server that has done the slow imports."""
-    multiprocessing.set_forkserver_preload(["islet_torch.lightning"])
+    multiprocessing.set_forkserver_preload(["tests.conftest", "islet_torch.lightning", "scipy.optimize"])
     return _start_processes(*arguments, **options | {"start_method": "forkserver"})
 
 

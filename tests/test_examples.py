@@ -31,7 +31,7 @@ def test_soop_on_a_folder_of_the_same_form(study, example):
     assert example("soop_nihss", ".")["r2"] > 0.2
 
 
-def test_haxby_on_files_of_the_same_form(example, tmp_path, monkeypatch):
+def test_haxby_on_files_of_the_same_form(example, tmp_path, monkeypatch, one_inner_fold):
     monkeypatch.chdir(tmp_path)
     labels = np.arange(90) % 3
     bold = np.random.default_rng(0).normal(100, 1, (4, 3, 1, 90)) + 3 * np.eye(3)[:, None, labels]

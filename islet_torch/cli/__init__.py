@@ -1,9 +1,11 @@
 """The ``islet`` command."""
 
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from islet_torch import __version__
 from islet_torch.cli.flags import cv_parser, trainer_parser
@@ -26,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # A console that cannot show a table's letters must not end the run.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _dispatch(words)
+        _dispatch(words, _imports if arguments is None else nullcontext)
     except (ValueError, TypeError, OSError) as error:
         if os.environ.get("ISLET_TRACEBACK"):
             raise
@@ -39,18 +41,31 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(130)
 
 
-def _dispatch(words: list[str]) -> None:
+@contextmanager
+def _imports() -> Iterator[None]:
+    """Torch and Lightning make millions of objects that never die. Searching them for garbage takes seconds."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _dispatch(words: list[str], importing: Callable[[], AbstractContextManager[None]]) -> None:
     command = words[0] if words else "--help"
     if command in ("-h", "--help", "--version"):
         print(__version__ if command == "--version" else USAGE)
     elif command == "cv":
         given = cv_parser().parse_args(words[1:])
-        from islet_torch.cli.cv import run_cv
+        with importing():
+            from islet_torch.cli.cv import run_cv
 
         run_cv(given, words)
     elif command in ("fit", "validate", "test", "predict"):
         given, rest = trainer_parser(command).parse_known_args(words[1:])
-        from islet_torch.cli.trainer import run_trainer
+        with importing():
+            from islet_torch.cli.trainer import run_trainer
 
         run_trainer(command, given, rest, words)
     else:

@@ -58,13 +58,12 @@ def pool(values: Array, block: tuple[int, ...]) -> Array:
 
 def _box(values: Array, block: tuple[int, ...]) -> tuple[slice, ...]:
     """The blocks outside which an image is zero. A lesion fills little of its image."""
-    box = []
+    box, merge = [], np.logical_or if values.dtype.kind == "f" else np.bitwise_or
     for length in block:
-        rows = values.reshape(len(values), -1)
-        used = np.flatnonzero(rows.any(1) if rows.dtype.kind == "f" else np.bitwise_or.reduce(rows, axis=1))
+        used = np.flatnonzero(merge.reduce(values.reshape(len(values), -1), axis=1))
         first, end = (used[0] // length * length, used[-1] + 1) if len(used) else (0, 1)
         box.append(slice(first, end))
-        values = values[first:end].any(0) if rows.dtype.kind == "f" else np.bitwise_or.reduce(values[first:end])
+        values = np.asarray(merge.reduce(values[first:end]))
     return tuple(box)
 
 
@@ -99,16 +98,16 @@ class _Sums:
             self._predictions[first + row] = np.einsum(self._weights[:, *box], [0, *axes], own, axes, [0])
             blocks = pool(own, self._block)
             corner = (part.start // length for part, length in zip(box, self._block, strict=True))
-            self._pooled[first + row, *(slice(a, a + n) for a, n in zip(corner, blocks.shape, strict=True))] = blocks
+            self._pooled[first + row][*(slice(a, a + n) for a, n in zip(corner, blocks.shape, strict=True))] = blocks
 
         def accumulate(which: int) -> None:
             for row, box in sorted(boxes.items()):
                 own = values[row][box]
                 if which:
-                    self._sums[which, *box] += (self._predictions[first + row] - self._predictions[0])[which - 1] * own
+                    self._sums[which][box] += (self._predictions[first + row] - self._predictions[0])[which - 1] * own
                 else:
-                    self._sums[0, *box] += own
-                    self._coverage[0, *box] += own != 0
+                    self._sums[0][box] += own
+                    self._coverage[0][box] += own != 0
 
         run_all(measure, range(len(values)))
         run_all(accumulate, range(len(self._sums)))

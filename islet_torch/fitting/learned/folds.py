@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from math import ceil
 
 import torch
 from torch import Tensor
@@ -14,8 +15,8 @@ from islet_torch.passes.requests import BUCKETS, INNER_FOLDS, Cells, Data, Parti
 from islet_torch.sketching.moments import Rows
 from islet_torch.solvers.families import has_classes
 
-# Theory: choosing a few weights on this many independent samples adds under 1% to the error, so the number
-# of folds that comes closest is held out.
+# Theory: choosing a few weights on this many independent samples adds under 1% to the error, so no more
+# folds are held out than it takes to have them.
 ENOUGH_HELD_OUT = 600
 # Theory: beyond the side columns, a fold must leave this many samples for a slope and a noise level.
 LEAST_TRAINING = 3
@@ -60,7 +61,7 @@ class Folds:
             return 0
         sizes = self._basis.group_sizes
         independent = samples if sizes is None else min(samples, int(sizes.count_nonzero()))
-        return min(INNER_FOLDS, max(1, round(INNER_FOLDS * ENOUGH_HELD_OUT / independent)))
+        return min(INNER_FOLDS, ceil(INNER_FOLDS * ENOUGH_HELD_OUT / independent))
 
     def _of_rows(self, task: Task, pool: Pool) -> tuple[list[Split], Tensor]:
         assert pool.rows.marks is not None
