@@ -13,7 +13,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.inference import inferred
 from benchmarks.nulls import balls, grouped, independent
-from islet_torch.study import cross_validate
+from islet_torch.study import blocks, cross_validate
+from islet_torch.study.images import Images
 from islet_torch.study.scores import WIDENING
 from tests.helpers import blobs, distance, natural_splines, problem, spline_baseline
 
@@ -158,3 +159,16 @@ def test_a_covariate_that_the_groups_determine_is_refused():
     sites = torch.arange(120) % 6
     with pytest.raises(ValueError, match="groups determine a covariate"):
         cross_validate(X, Y, torch.eye(6)[sites, 1:], groups=sites)
+
+
+@pytest.mark.parametrize("layout", [(0, 1, 2, 3), (0, 3, 2, 1)])
+def test_the_maps_sums_match_torch_for_sparse_and_dense_images(layout, monkeypatch):
+    monkeypatch.setattr(blocks, "MOST_BLOCKS", 40)
+    x, coefficient = torch.randn(30, 9, 7, 8), torch.randn(2, 9, 7, 8)
+    x *= torch.rand_like(x) < torch.linspace(0, 0.5, 30)[:, None, None, None]
+    found = blocks.Blocks.read(Images(x.permute(layout).contiguous().permute(layout), False, False), coefficient)
+    predictions = x.flatten(1) @ coefficient.flatten(1).T
+    pooled = torch.nn.functional.avg_pool3d(x, 3, ceil_mode=True, divisor_override=1)
+    assert distance(found.pooled, pooled) < 1e-6 and torch.equal(found.coverage.long(), x.count_nonzero(0))
+    assert distance(found.sums[0], x.sum(0)) < 1e-6
+    assert distance(found.sums[1:], torch.tensordot(predictions.T, x, 1)) < 1e-5

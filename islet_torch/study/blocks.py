@@ -1,5 +1,6 @@
 """The one read of the images that the maps need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, prod
 
@@ -16,6 +17,8 @@ from islet_torch.study.images import Images
 # The machine: the z-map is made of blocks of voxels, as small as these limits on their number, and on all
 # subjects', allow.
 MOST_BLOCKS, MOST_VALUES = 2**15, 2**26
+# The machine: an image that fills less than this share, as a lesion does, is handled as a list of its voxels.
+SPARSE = 0.2
 
 
 @dataclass(frozen=True)
@@ -45,26 +48,12 @@ class Blocks:
         return cls(*_read(images, coefficient.float(), block), block)
 
 
-def pool(values: Array, block: tuple[int, ...]) -> Array:
-    """The sums over blocks, of which the last may be short."""
-    for mode, length in enumerate(block):
-        rows = np.moveaxis(values, mode, 0)
-        total = rows[::length].astype(np.float64)
-        for start in range(1, min(length, len(rows))):
-            total[: len(rows[start::length])] += rows[start::length]
-        values = np.moveaxis(total, 0, mode)
-    return values
-
-
-def _box(values: Array, block: tuple[int, ...]) -> tuple[slice, ...]:
-    """The blocks outside which an image is zero. A lesion fills little of its image."""
-    box, merge = [], np.logical_or if values.dtype.kind == "f" else np.bitwise_or
-    for length in block:
-        used = np.flatnonzero(merge.reduce(values.reshape(len(values), -1), axis=1))
-        first, end = (used[0] // length * length, used[-1] + 1) if len(used) else (0, 1)
-        box.append(slice(first, end))
-        values = np.asarray(merge.reduce(values[first:end]))
-    return tuple(box)
+def block_numbers(shape: Sequence[int], block: Sequence[int]) -> Array:
+    """Each voxel's block, counted in C order. The last along a mode may be short."""
+    numbers = np.zeros((), np.intp)
+    for size, length in zip(shape, block, strict=True):
+        numbers = numbers[..., None] * ceil(size / length) + np.arange(size) // length
+    return numbers
 
 
 def _read(images: Images, coefficient: Tensor, block: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -81,39 +70,37 @@ class _Sums:
     """It works in the ``order`` in which the images lie in memory, and with NumPy, whose loops threads can share."""
 
     def __init__(self, order: Order, count: int, coefficient: Tensor, block: tuple[int, ...]) -> None:
-        self._order, self._block = order, tuple(block[mode] for mode in order)
-        self._weights = permute_modes(coefficient, order).contiguous().double().numpy()
-        outputs, *shape = self._weights.shape
-        self._sums, self._coverage = np.zeros((1 + outputs, *shape)), np.zeros((1, *shape), np.int32)
-        self._pooled = np.zeros((count, *(ceil(p / b) for p, b in zip(shape, self._block, strict=True))), np.float32)
+        weights, block = permute_modes(coefficient, order), tuple(block[mode] for mode in order)
+        self._order, self._shape, self._weights = order, weights.shape[1:], weights.flatten(1).double().numpy()
+        self._numbers, (outputs, voxels) = block_numbers(self._shape, block).ravel(), self._weights.shape
+        self._sums, self._coverage = np.zeros((1 + outputs, voxels)), np.zeros(voxels, np.int32)
+        self._pooled = np.zeros((count, *(ceil(p / b) for p, b in zip(self._shape, block, strict=True))), np.float32)
         self._predictions = np.zeros((count, outputs))
 
     def add(self, first: int, batch: Tensor) -> None:
-        values = permute_modes(batch.float() if batch.dtype == torch.bfloat16 else batch, self._order).numpy()
-        boxes: dict[int, tuple[slice, ...]] = {}
+        values = permute_modes(batch.float() if batch.dtype == torch.bfloat16 else batch, self._order)
+        images, entries = values.flatten(1).numpy(), dict[int, tuple[Array | slice, Array]]()
 
         def measure(row: int) -> None:
-            box = boxes[row] = _box(values[row], self._block)
-            own, axes = values[row][box], list(range(1, values.ndim))
-            self._predictions[first + row] = np.einsum(self._weights[:, *box], [0, *axes], own, axes, [0])
-            blocks = pool(own, self._block)
-            corner = (part.start // length for part, length in zip(box, self._block, strict=True))
-            self._pooled[first + row][*(slice(a, a + n) for a, n in zip(corner, blocks.shape, strict=True))] = blocks
+            used = images[row - first] != 0
+            where = np.flatnonzero(used) if np.count_nonzero(used) < SPARSE * len(used) else slice(None)
+            _, own = entries[row] = where, images[row - first][where]
+            self._predictions[row] = [np.einsum("i,i", weights[where], own) for weights in self._weights]
+            self._pooled[row].flat = np.bincount(self._numbers[where], own, self._pooled[row].size)
 
         def accumulate(which: int) -> None:
-            for row, box in sorted(boxes.items()):
-                own = values[row][box]
-                if which:
-                    self._sums[which][box] += (self._predictions[first + row] - self._predictions[0])[which - 1] * own
+            for row, (where, own) in sorted(entries.items()):
+                if which == len(self._sums):
+                    self._coverage[where] += own != 0
+                elif which:
+                    self._sums[which][where] += (self._predictions[row] - self._predictions[0])[which - 1] * own
                 else:
-                    self._sums[0][box] += own
-                    self._coverage[0][box] += own != 0
+                    self._sums[0][where] += own
 
-        run_all(measure, range(len(values)))
-        run_all(accumulate, range(len(self._sums)))
+        run_all(measure, range(first, first + len(images)))
+        run_all(accumulate, range(len(self._sums) + 1))
 
     def result(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        sums, coverage, pooled = (
-            restore_modes(torch.from_numpy(each), self._order) for each in (self._sums, self._coverage, self._pooled)
-        )
+        whole = self._sums.reshape(-1, *self._shape), self._coverage.reshape(1, *self._shape), self._pooled
+        sums, coverage, pooled = (restore_modes(torch.from_numpy(each), self._order) for each in whole)
         return sums, coverage[0], pooled, torch.from_numpy(self._predictions - self._predictions[0])

@@ -6,7 +6,7 @@ from math import ceil, inf
 import torch
 from torch import Tensor
 
-from islet_torch.study.blocks import Blocks, pool
+from islet_torch.study.blocks import Blocks, block_numbers
 from islet_torch.study.resampling import AT_ONCE, Null, Residuals
 
 # Theory: a voxel is mapped if it is not zero in at least this many subjects, and this share of them. With fewer, its
@@ -46,11 +46,11 @@ def make_maps(blocks: Blocks, null: Null) -> Maps:
     mean, least = sums[0] / count, max(LEAST_SUBJECTS, ceil(LEAST_SHARE * count))
     pattern = (sums[1:] - blocks.predictions.sum(0).reshape(-1, *[1] * mean.ndim) * mean) / (count - 1)
     covered = coverage >= least
-    tested = torch.from_numpy(pool(covered.numpy(), blocks.size) > 0)
-    z = blocks.pooled.new_zeros(len(pattern), *tested.shape)
-    z[:, tested], threshold = _z_scores(blocks.pooled[:, tested][null.used], null)
-    for mode, (size, length) in enumerate(zip(mean.shape, blocks.size, strict=True)):
-        z = z.index_select(mode + 1, torch.arange(size) // length)
+    numbers, pooled = torch.from_numpy(block_numbers(mean.shape, blocks.size)), blocks.pooled.flatten(1)
+    tested = numbers[covered].bincount(minlength=pooled.shape[1]) > 0
+    z = pooled.new_zeros(len(pattern), len(tested))
+    z[:, tested], threshold = _z_scores(pooled[:, tested][null.used], null)
+    z = z[:, numbers]
     return Maps((pattern * covered).float(), z * covered, threshold, mean.float(), coverage, least, blocks.size)
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 # The machine: narrower bands of a symmetric product multiply less efficiently.
-BAND = 192
+BAND = 128
 
 
 def unfold(tensor: Tensor, mode: int) -> Tensor:
