@@ -12,8 +12,8 @@ from lightning.pytorch.plugins import Precision
 from islet_torch import ISLETLayer
 from islet_torch.lightning import ArrayDataModule, ISLETRegressor
 from islet_torch.passes.repeats import repeat_warnings
-from islet_torch.sketching.threads import side_by_side
-from tests.helpers import distance, fitted, problem, python
+from islet_torch.sketching.threads import in_turns, side_by_side
+from tests.helpers import blobs, distance, fitted, problem, python
 from tests.lightning_runs import loader, trainer
 
 X, Y, TRUTH = problem(300, (5, 4, 4))
@@ -113,7 +113,16 @@ def test_a_layer_from_the_meta_device_can_be_fitted():
 def test_work_side_by_side_keeps_its_order_and_gives_the_threads_back(request):
     request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     torch.set_num_threads(2)
-    assert list(side_by_side(lambda item: (item, torch.get_num_threads()), "abc")) == [("a", 1), ("b", 1), ("c", 2)]
+    assert list(in_turns(lambda item: (item, torch.get_num_threads()), "abc")) == [("a", 1), ("b", 1), ("c", 2)]
     with pytest.raises(ZeroDivisionError):
-        list(side_by_side(lambda item: 1 / item, [1, 0]))
+        side_by_side(lambda item: 1 / item, [1, 0])
     assert torch.get_num_threads() == 2
+
+
+def test_the_learned_prior_is_the_same_on_two_threads_and_a_few_rows_at_a_time(request, monkeypatch):
+    x, y = blobs(100, (9, 8, 7))
+    alone = fitted(x, y)[0]
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(2)
+    monkeypatch.setattr("islet_torch.fitting.learned.priors.AT_ONCE", 7000)
+    assert distance(fitted(x, y)[0], alone) < 1e-5 and torch.get_num_threads() == 2

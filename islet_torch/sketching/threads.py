@@ -68,22 +68,27 @@ def run_all(work: Callable[[Item], object], items: Iterable[Item]) -> None:
         helper.result()
 
 
-def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """The results in order, with a thread for each item. Torch's threads share many small matrices less well."""
-    threads = available()
-    step = threads if threads <= MOST_SIDE_BY_SIDE else 1
+    threads, results = available(), dict[int, Result]()
+    if not 1 < threads <= min(len(items), MOST_SIDE_BY_SIDE):
+        return [work(item) for item in items]
 
     def alone(index: int) -> None:
         torch.set_num_threads(1)
         results[index] = work(items[index])
 
+    try:
+        run_all(alone, range(len(items)))
+    finally:
+        torch.set_num_threads(threads)
+    return [results.pop(index) for index in range(len(items))]
+
+
+def in_turns(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """The same, with only one result for each thread held at a time."""
+    step = available() if available() <= MOST_SIDE_BY_SIDE else 1
     for first in range(0, len(items), step):
-        results, own = dict[int, Result](), range(first, min(first + step, len(items)))
-        if len(own) < 2:
-            yield from (work(items[index]) for index in own)
-            continue
-        try:
-            run_all(alone, own)
-        finally:
-            torch.set_num_threads(threads)
-        yield from (results.pop(index) for index in own)
+        results = deque(side_by_side(work, items[first : first + step]))
+        while results:
+            yield results.popleft()

@@ -12,6 +12,7 @@ from torch import Tensor
 from islet_torch.fitting.learned.evidence import Ridge, climb
 from islet_torch.fitting.learned.priors import Prior
 from islet_torch.fitting.learned.samples import Split
+from islet_torch.sketching.threads import side_by_side
 from islet_torch.solvers.ridge import RESOLUTION, damped_cholesky
 
 # Learning takes the first number of steps, and up to the second while held-out samples gain (simulation:
@@ -70,10 +71,21 @@ class Trial:
     def settled(self) -> "Trial":
         """Without its large matrices, which first give what a blend may ask for."""
         for ridge in self.ridges:
-            if ridge.has_matrix:
-                ridge.evidence(self.best)
-            ridge.release()
+            self._settle(ridge)
         return self
+
+    def stepped(self, ridge: Ridge) -> Ridge:
+        """Settle one of the ridges, and give that of its improved prior, solved where the search will begin."""
+        following = ridge.under(ridge.improved(self.evident))
+        self._settle(ridge)
+        for rung in {self.evident, self.best}:
+            following.evidence(rung)
+        return following
+
+    def _settle(self, ridge: Ridge) -> None:
+        if ridge.has_matrix:
+            ridge.evidence(self.best)
+        ridge.release()
 
 
 @dataclass(frozen=True)
@@ -123,9 +135,11 @@ def learn(splits: Sequence[Split], whole: Sequence[Prior], pooled: Sequence[Prio
     held = [split.held_out for split in splits if split.held_out]
     target, count = (torch.cat([each.y for each in held]) / scales).flatten(), sum(each.moments.count for each in held)
     for step in range(1, MOST_STEPS + 1):
-        learners = last.ridges[len(splits) == 2 :]
-        priors = [ridge.improved(last.evident) for ridge in learners] * (len(splits) // len(learners))
-        before, last = last.settled(), tried(priors, last)
+        if len(splits) == 2:
+            prior = _guide(last.ridges).improved(last.evident)
+            before, last = last.settled(), tried([prior] * 2, last)
+        else:
+            before, last = last, Trial.of(splits, side_by_side(last.stepped, last.ridges), scales, last)
         trials.append(last)
         left, gained = float(last.residuals[1].square().sum()), last.merit - before.merit
         needed = max(BARE_MENTION, WORTH_A_STEP * count * len(scales) / 2)

@@ -55,6 +55,9 @@ class Ridge:
     def has_matrix(self) -> bool:
         return self._matrix is not None
 
+    def under(self, prior: Prior) -> "Ridge":
+        return Ridge(self.samples, prior, self._scales)
+
     def release(self) -> None:
         """Let go of the matrix. What has been solved stays."""
         self._matrix, self._weights = None, {}

@@ -23,6 +23,8 @@ DAMPING = 0.35
 # The machine: a step decomposes each mode's matrices, so a wider mode keeps its start. Narrow trailing modes are
 # multiplied as one, up to the second size.
 WIDEST_LEARNT, MERGED = 768, 64
+# The machine: this many values stay in the processor's cache from one mode's product to the next.
+AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +149,11 @@ def _times(rows: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     if all(matrix.ndim == 1 for matrix in matrices):
         return rows * reduce(torch.kron, matrices)
     matrices = [matrix.diag() if matrix.ndim == 1 else matrix for matrix in matrices]
-    tensor = rows.reshape(len(rows), *(matrix.shape[1] for matrix in matrices))
-    for mode in sorted(range(len(matrices)), key=lambda mode: len(matrices[mode]) / matrices[mode].shape[1]):
-        tensor = mode_product(tensor, matrices[mode], mode)
-    return tensor.flatten(1)
+    modes = sorted(range(len(matrices)), key=lambda mode: len(matrices[mode]) / matrices[mode].shape[1])
+    result, count = rows.new_empty(len(rows), prod(map(len, matrices))), max(1, AT_ONCE // rows.shape[1])
+    for part, target in zip(rows.split(count), result.split(count), strict=True):
+        tensor = part.reshape(len(part), *(matrix.shape[1] for matrix in matrices))
+        for mode in modes:
+            tensor = mode_product(tensor, matrices[mode], mode)
+        target.copy_(tensor.flatten(1))
+    return result

@@ -21,7 +21,7 @@ from islet_torch.fitting.progress import Progress, Task
 from islet_torch.fitting.report import PassRecord
 from islet_torch.passes.requests import Data
 from islet_torch.sketching.geometry import Geometry
-from islet_torch.sketching.threads import side_by_side
+from islet_torch.sketching.threads import in_turns
 from islet_torch.solvers.families import has_classes
 from islet_torch.tucker.algebra import Tucker
 from islet_torch.tucker.rank import Rank
@@ -84,7 +84,7 @@ def sketch_and_solve(active: Mapping[Task, Progress], data: Data) -> Iterator[Ou
 
     first, *rest = alike.values()
     yield from outcomes(first)
-    for own in side_by_side(lambda tasks: list(outcomes(tasks)), rest) if folds.are_here else map(outcomes, rest):
+    for own in in_turns(lambda tasks: list(outcomes(tasks)), rest) if folds.are_here else map(outcomes, rest):
         yield from own
 
 
