@@ -11,7 +11,11 @@ os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else 
 gc.set_threshold(100_000)
 
 
-def pytest_collection_finish():
+def pytest_collection_finish(session):
+    # In pyproject.toml, this filter would make the controller import Lightning before any worker starts.
+    session.config.addinivalue_line(
+        "filterwarnings", "ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning"
+    )
     gc.freeze()
 
 
@@ -29,7 +33,7 @@ def seeded():
 
 
 @pytest.fixture
-def study(tmp_path, monkeypatch):
+def study(tmp_path, monkeypatch, one_inner_fold):
     """A working folder with a small table and its images."""
     from tests.helpers import make_study
 

@@ -4,6 +4,7 @@ import multiprocessing
 import socket
 import subprocess
 import sys
+from functools import lru_cache
 from pathlib import Path
 
 import nibabel
@@ -19,7 +20,12 @@ AFFINE = np.array([[-2.0, 0, 0, 10], [0, 3, 0, -20], [0, 0, 4, 5], [0, 0, 0, 1]]
 
 
 def problem(n=600, shape=(7, 6, 5), rank=2, noise_std=1.0, **options):
-    data = SimulatedDataset(n, shape, rank, noise_std=noise_std, **options)
+    return tuple(each.clone() for each in _simulated(n, tuple(shape), rank, noise_std=noise_std, **options))
+
+
+@lru_cache(32)
+def _simulated(*arguments, **options):
+    data = SimulatedDataset(*arguments, **options)
     return *data.tensors(), data.coefficient
 
 
@@ -93,7 +99,7 @@ def free_port():
 
 def start_processes(*arguments, **options):
     """Start processes as "spawn" does, pickling all they get, but from a server that has done the slow imports."""
-    multiprocessing.set_forkserver_preload(["tests.conftest", "islet_torch.lightning", "scipy.optimize"])
+    multiprocessing.set_forkserver_preload(["tests.conftest", "islet_torch.lightning", "tests.test_distributed"])
     return _start_processes(*arguments, **options | {"start_method": "forkserver"})
 
 

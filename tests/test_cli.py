@@ -12,6 +12,7 @@ import torch
 
 from islet_torch.cli import main
 from islet_torch.fitting.learned.basis import MOST_NUMBERS
+from islet_torch.fitting.learned.folds import ENOUGH_HELD_OUT
 from islet_torch.lightning import ISLETRegressor
 from tests.helpers import AFFINE, ROOT, distance, free_port, python, within_folds_auc
 
@@ -31,6 +32,7 @@ def logged(text, name):
 
 def test_cv_writes_a_classifier_that_predicts_new_subjects(study, monkeypatch):
     monkeypatch.setattr("islet_torch.fitting.learned.basis.MOST_NUMBERS", MOST_NUMBERS)
+    monkeypatch.setattr("islet_torch.fitting.learned.folds.ENOUGH_HELD_OUT", ENOUGH_HELD_OUT)
     main(
         [
             *CV,
@@ -86,7 +88,10 @@ def test_cv_writes_a_classifier_that_predicts_new_subjects(study, monkeypatch):
         (["--target", "outcome", "--lasso", "--sparse-modes", "0"], "auc", (12, 12, 10)),
     ],
 )
-def test_cv_tasks(study, options, key, shape, capsys):
+def test_cv_tasks(study, options, key, shape, capsys, monkeypatch):
+    if "poisson" in options:
+        # A quarter of 53 samples is too few to scale an exponential.
+        monkeypatch.setattr("islet_torch.fitting.learned.folds.ENOUGH_HELD_OUT", ENOUGH_HELD_OUT)
     main([*CV, *options, "--repeats", "1", "--folds", "3", "--no-report"])
     metrics = json.loads(Path("results/metrics.json").read_text())
     assert metrics[key] > metrics["baseline"][key] + 0.1

@@ -35,6 +35,7 @@ def test_no_batch_makes_the_host_wait_for_the_device(inner):
         assert all(accumulator.add(batch, groups).is_meta for accumulator in accumulators)
 
 
+@pytest.mark.xdist_group("gloo")
 def test_an_emulated_device_matches_the_cpu_with_and_without_float64(tmp_path):
     start_processes(device_runs.run, (tmp_path / "results.pt",), 1)
     differences = torch.load(tmp_path / "results.pt")

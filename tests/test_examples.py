@@ -49,7 +49,7 @@ def test_the_stein_start_recovers_a_rank_one_design(example):
     assert result["error"](result["layer"].coefficient()) < 0.01
 
 
-def test_serology_is_within_three_points_of_logistic_regression(example, capsys):
+def test_serology_is_within_three_points_of_logistic_regression(example, capsys, one_inner_fold):
     example("serology")
     _, ours, theirs = map(float, re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out))
     assert ours > theirs - 0.03
@@ -70,6 +70,7 @@ def tiny_models(monkeypatch):
     monkeypatch.setattr(AutoModel, "from_pretrained", lambda _: ResNetModel(config))
 
 
+@pytest.mark.xdist_group("transformers")
 def test_a_head_on_a_network_looks_where_the_label_is(example, tiny_models, tmp_path):
     result = example("pretrained_head", "--images=200", f"--out={tmp_path}/where.png")
     assert result["accuracy"] > 0.6 and result["places"][:3, 3:].sum() > 0.4 * result["places"].sum()
@@ -91,6 +92,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.xdist_group("transformers")
 def test_a_pages_code_runs_from_top_to_bottom(page, study, tiny_models):
     # The pages leave the data of a head to their reader.
     images, labels = torch.randn(24, 3, 64, 64), torch.arange(24) % 3

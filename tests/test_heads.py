@@ -151,6 +151,7 @@ def test_the_backbone_runs_once_unless_the_cache_has_no_room(tmp_path):
     assert sum(seen) == 91
 
 
+@pytest.mark.xdist_group("transformers")
 def test_a_fitted_model_survives_saving_compiling_and_export(tmp_path):
     model = fit_head(convolutions(), X, LABELS, family="multinomial")
     logits = model(X)

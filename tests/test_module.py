@@ -106,6 +106,7 @@ def test_to(case, dtype, limit):
     assert output.dtype == dtype and distance(output, expected) < limit
 
 
+@pytest.mark.xdist_group("transformers")
 def test_compile(case):
     layer, inputs, expected = case
     # aot_eager traces forward and backward as the default backend does, without a C++ compiler.
@@ -114,6 +115,7 @@ def test_compile(case):
     torch.testing.assert_close(*(torch.autograd.grad(each.sum(), layer.core) for each in (output, layer(*inputs))))
 
 
+@pytest.mark.xdist_group("transformers")
 def test_export_and_onnx_with_a_dynamic_batch(case):
     import onnxruntime
 

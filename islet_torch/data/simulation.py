@@ -1,6 +1,7 @@
 """The paper's simulation, as a dataset that regenerates each sample from its seed."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import prod, sqrt
 
 import numpy as np
@@ -68,8 +69,7 @@ class SimulatedDataset(Dataset[tuple[Tensor, Tensor]]):
 
     def __getitem__(self, index: int) -> tuple[Tensor, Tensor]:
         # Torch's CPU generator keeps 32 bits of a seed. An odd multiplier keeps those distinct.
-        base = int(np.random.SeedSequence([self._seed, 1]).generate_state(1)[0])
-        generator = torch.Generator().manual_seed((base + 2654435761 * self._numbers[index]) % 2**32)
+        generator = torch.Generator().manual_seed((_base(self._seed) + 2654435761 * self._numbers[index]) % 2**32)
         x = expand(torch.randn(1, *self.shape, generator=generator, dtype=torch.float32), self._mixers)[0]
         noise = self._noise_std * torch.randn((), generator=generator, dtype=torch.float32)
         return x, (x * self.coefficient).sum() + noise
@@ -80,6 +80,11 @@ class SimulatedDataset(Dataset[tuple[Tensor, Tensor]]):
         for index in range(len(self)):
             x[index], y[index] = self[index]
         return x, y
+
+
+@lru_cache
+def _base(seed: int) -> int:
+    return int(np.random.SeedSequence([seed, 1]).generate_state(1)[0])
 
 
 def _autoregressive(size: int, correlation: float) -> Tensor:
