@@ -27,4 +27,7 @@ benchmarks: .venv/installed
 	@# pip uses one core, so two share the list. The last install adds what depends on the platform.
 	@grep -Ev '^(#|isal==)' constraints.txt | xargs -P 2 -n 40 $(INSTALL) --no-deps
 	$(INSTALL) --editable '.[dev]'
+	@# Compile the modules that are used, which are a fifth of those that pip would compile.
+	@echo islet_torch.lightning islet_torch.sklearn,matplotlib.figure,pandas,nibabel,numba | \
+		xargs -P 2 -n 1 sh -c '$(BIN)/python -c "import $$0"'
 	touch $@

@@ -11,7 +11,7 @@ import torch
 from islet_torch import ISLETLayer
 
 generator = torch.Generator().manual_seed(0)
-samples, size, rank = 6000, 15, 2
+samples, size, rank = 4000, 12, 2
 
 
 def cubes(vectors: torch.Tensor) -> torch.Tensor:

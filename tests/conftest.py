@@ -7,6 +7,8 @@ import pytest
 # Two test processes share the machine, and distributed tests stay on the loopback interface.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if os.uname().sysname == "Darwin" else "lo"
+# glibc then keeps the memory that a test frees, and the next one need not fault it in again.
+os.environ["MALLOC_MMAP_THRESHOLD_"], os.environ["MALLOC_TRIM_THRESHOLD_"] = str(2**25), str(2**30)
 # The libraries' objects never die, and searching them for garbage would take a tenth of the time.
 gc.set_threshold(100_000)
 

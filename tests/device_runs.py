@@ -49,14 +49,15 @@ def waits_for_each_batch(device, state):
     """The most, over several kinds of fit, for batches on the CPU and on the device."""
 
     def waits(size, home, options):
-        batches = [[part.to(home) for part in each] for each in zip(X.split(size), Y.split(size), strict=True)]
+        pairs = zip(X[:60].split(size), Y[:60].split(size), strict=True)
+        batches = [[part.to(home) for part in each] for each in pairs]
         state.waits = 0
         ISLETLayer(TRUTH.shape, 2, device=device).fit(batches, **options)
         return state.waits
 
     with patch("islet_torch.passes.gathering.MOST_SAMPLES", 1):
         kinds = product(("cpu", device), ({"sketch": "wide", "ridge": 1.0}, {"whiten": True}))
-        return max(waits(50, *each) - waits(100, *each) for each in kinds) / 3 / 2
+        return max(waits(20, *each) - waits(30, *each) for each in kinds) / 2
 
 
 def lightning(**options):
@@ -75,6 +76,8 @@ def lightning(**options):
     return torch.cat(found)
 
 
+# The inner folds are solved on the host, so one shows as much as four.
+@patch("islet_torch.fitting.learned.folds.ENOUGH_HELD_OUT", 1)
 def run(process, path):
     from tests.emulation import DEVICE, state
 
@@ -91,5 +94,5 @@ def run(process, path):
         results["refills too early", state.has_float64] = refills_too_early(DEVICE, state)
         if state.has_float64:
             results["waits"] = waits_for_each_batch(DEVICE, state) > 1
-            results["benchmark"] = max(row[2] for row in ways(DEVICE, 200, 4, 1)) > 1
+            results["benchmark"] = max(row[2] for row in ways(DEVICE, 100, 4, 1)) > 1
     torch.save(results, path)

@@ -1,13 +1,16 @@
 """Lightning runs that must not depend on the number of processes."""
 
 import os
+import runpy
+import sys
+from contextlib import redirect_stdout
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
 from islet_torch.lightning import ISLETClassifier, ISLETRegressor
-from tests.helpers import labels_for, problem
+from tests.helpers import free_port, labels_for, problem
 
 X, Y, TRUTH = problem(701)
 
@@ -77,6 +80,15 @@ def run_counted(strategy):
         ISLETRegressor(TRUTH.shape, 2, backbone=backbone), loader(X[:600], Y[:600])
     )
     assert sum(seen) == 300
+
+
+def as_program(_, folder, words):
+    """``python -m islet_torch``, which Lightning starts again for each further device."""
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(free_port()))
+    os.chdir(folder)
+    sys.argv[1:] = words
+    with open("printed", "w") as file, redirect_stdout(file):
+        runpy.run_module("islet_torch", run_name="__main__", alter_sys=True)
 
 
 def launched(process, folder, port):

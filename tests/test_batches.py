@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, DistributedSampler, TensorDataset, Weig
 
 from islet_torch import ISLETLayer
 from islet_torch.data import SimulatedDataset
+from islet_torch.passes.precision import exact_arithmetic
 from tests.helpers import Counted, blobs, distance, fitted, problem, responses
 
 X, Y, TRUTH = problem(200, (5, 4, 3))
@@ -141,7 +142,7 @@ def test_a_fit_that_could_not_reach_the_layer_is_refused(change):
 
 def test_lowered_precision_reaches_neither_a_backbone_nor_the_head(monkeypatch):
     seen, backbone, product = set(), torch.nn.Identity(), torch.bmm
-    backbone.register_forward_hook(lambda *_: seen.add(torch.backends.cudnn.conv.fp32_precision))
+    backbone.register_forward_hook(lambda *_: seen.add(torch.backends.mkldnn.matmul.fp32_precision))
 
     def watched(left, right):
         seen.add("highest" if left.dtype == torch.float64 else torch.get_float32_matmul_precision())
@@ -154,7 +155,14 @@ def test_lowered_precision_reaches_neither_a_backbone_nor_the_head(monkeypatch):
         assert torch.get_float32_matmul_precision() == "medium"
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert "highest" in seen and not seen & {"tf32", "medium"}
+    assert "highest" in seen and not seen & {"bf16", "tf32", "medium"}
+
+
+def test_a_backbone_on_a_gpu_convolves_in_full_precision():
+    before = torch.backends.cudnn.conv.fp32_precision
+    with exact_arithmetic(torch.device("cuda")):
+        assert torch.backends.cudnn.conv.fp32_precision == "ieee"
+    assert torch.backends.cudnn.conv.fp32_precision == before == "tf32"
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ from islet_torch.cli import main
 from islet_torch.fitting.learned.basis import MOST_NUMBERS
 from islet_torch.fitting.learned.folds import ENOUGH_HELD_OUT
 from islet_torch.lightning import ISLETRegressor
-from tests.helpers import AFFINE, ROOT, distance, free_port, python, within_folds_auc
+from tests.helpers import AFFINE, ROOT, distance, start_processes, within_folds_auc
+from tests.lightning_runs import as_program
 
 DATA = ["--table", "participants.tsv", "--images", "images/{participant_id}.nii.gz"]
 CV = ["cv", *DATA, "--rank", "2"]
@@ -168,11 +169,8 @@ def test_the_mri_config(study, capsys):
     assert "test_auc" in capsys.readouterr().out
 
 
-def test_the_multi_gpu_config_on_cpu_processes(tmp_path, monkeypatch):
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    monkeypatch.setenv("MASTER_PORT", str(free_port()))
+@pytest.mark.xdist_group("gloo")
+def test_the_multi_gpu_config_on_cpu_processes(tmp_path):
     on_cpu = ["--trainer.accelerator=cpu", "--trainer.devices=2", "--data.num_workers=0"]
-    printed = python(
-        "-m", "islet_torch", "fit", "--config", ROOT / "configs/multi_gpu.yaml", *SMALL, *on_cpu, cwd=tmp_path
-    )
-    assert logged(printed, "val_r2") > 0.99
+    start_processes(as_program, (tmp_path, ["fit", f"--config={ROOT}/configs/multi_gpu.yaml", *SMALL, *on_cpu]))
+    assert logged((tmp_path / "printed").read_text(), "val_r2") > 0.99

@@ -55,7 +55,7 @@ def test_serology_is_within_three_points_of_logistic_regression(example, capsys,
     assert ours > theirs - 0.03
 
 
-def test_a_fitted_head_starts_far_ahead(example):
+def test_a_fitted_head_starts_far_ahead(example, one_inner_fold):
     result = example("cnn_head", "--epochs=1", "--seeds=1")
     assert result["fitted"][0] > 0.9 > result["random"][1]
 
@@ -77,14 +77,8 @@ def test_a_head_on_a_network_looks_where_the_label_is(example, tiny_models, tmp_
 
 
 def test_torchrun():
-    launch = [
-        "-m",
-        "torch.distributed.run",
-        "--nproc-per-node=2",
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
-    ]
-    printed = python(*launch, "examples/distributed.py")
+    launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    printed = python("-m", "torch.distributed.run", *launch, "examples/distributed.py")
     assert "2,001 samples" in printed and float(printed.split()[-1]) < 0.01
 
 

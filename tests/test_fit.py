@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from islet_torch import ISLETLayer
 from islet_torch.passes import worker
 from islet_torch.sketching import probe
-from tests.helpers import Counted, blobs, distance, fitted, problem, python, r2
+from tests.helpers import Counted, blobs, distance, fitted, problem, r2
 
 
 @pytest.mark.parametrize("size", [1, 7, 600])
@@ -174,11 +174,3 @@ def test_a_terminal_gets_a_progress_bar(progress, monkeypatch):
     monkeypatch.setattr(worker, "tqdm", lambda **options: bar(**options | {"delay": 0, "file": terminal}))
     fitted(*problem()[:2], progress=progress)
     assert ("ISLET pass 2" in terminal.getvalue()) == progress
-
-
-def test_importing_and_a_small_fit_load_no_heavy_library():
-    code = (
-        "import sys, torch, islet_torch; islet_torch.ISLETLayer((5, 5), 1).fit(torch.randn(99, 5, 5), torch.randn(99));"
-        "print([name for name in ('numba', 'lightning', 'pandas', 'nibabel') if name in sys.modules])"
-    )
-    assert python("-c", code).strip() == "[]"

@@ -92,15 +92,17 @@ def test_a_damaged_or_full_kernel_cache_costs_only_time(tmp_path, monkeypatch):
     assert files and not compiled(all_finite.py_func)(np.full(3, np.nan))
 
 
-def test_the_torch_backend_never_imports_numba():
+def test_a_small_fit_loads_no_heavy_library_and_the_torch_backend_never_imports_numba():
     code = """
 import sys, torch, islet_torch.sketching.moments as moments
 from islet_torch import ISLETLayer
+ISLETLayer((5, 5), 1).fit(torch.randn(99, 5, 5), torch.randn(99))
+print([name for name in ("numba", "lightning", "pandas", "nibabel") if name in sys.modules])
 moments.FUSED_VALUES, x = 0, torch.randn(99, 4, 4)
 for sketch in ("importance", "wide"):
     ISLETLayer((4, 4), 1).fit(x, x[:, 0, 0] > 0, family="binomial", backend="torch", sketch=sketch)
 print("numba" in sys.modules)"""
-    assert python("-c", code).strip() == "False"
+    assert python("-c", code).split() == ["[]", "False"]
 
 
 def test_a_layer_from_the_meta_device_can_be_fitted():

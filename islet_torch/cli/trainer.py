@@ -31,8 +31,12 @@ class _CLI(LightningCLI):
         self, settings: Settings, given: argparse.Namespace, told: tuple[list[str], str], **options: Any
     ) -> None:
         """``told`` has the list of the warnings so far, and the command."""
-        self._settings, self._given, self._told = settings, given, told
+        self._settings, self._given, self._told, self._command = settings, given, told, options["args"][0]
         super().__init__(ISLETModule, BaseDataModule, **options)
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that was asked for, because each needs a large parser."""
+        return {self._command: super().subcommands()[self._command]}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.set_defaults(

@@ -42,7 +42,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     # Numba's cache watches only this file, but files it under the function's name.
     function.__qualname__ += f"_{SOURCES}"
     # Nothing here allocates, and counting references to each slice would cost more than the maths.
-    options: dict[str, Any] = {"nogil": True, "_nrt": False, "fastmath": {"reassoc"}}
+    options: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True, "fastmath": {"reassoc"}}
     try:
         dispatcher = numba.njit(cache=True, **options)(function)
         dispatcher._cache = _Forgiving(dispatcher._cache)
