@@ -1,6 +1,8 @@
 # pytest's controller also loads this file, so the slow imports wait for the fixtures.
 import gc
 import os
+import shutil
+from unittest.mock import patch
 
 import pytest
 
@@ -27,6 +29,13 @@ def one_inner_fold(monkeypatch):
     monkeypatch.setattr("islet_torch.fitting.learned.folds.ENOUGH_HELD_OUT", 1)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def plain_layouts():
+    """Fitting a figure's margins to its labels is half of the time of drawing it, and no test looks at margins."""
+    with patch("matplotlib.layout_engine.ConstrainedLayoutEngine.execute"):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     import torch
@@ -34,12 +43,18 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture
-def study(tmp_path, monkeypatch, one_inner_fold):
-    """A working folder with a small table and its images."""
+@pytest.fixture(scope="session")
+def written_study(tmp_path_factory):
     from tests.helpers import make_study
 
-    monkeypatch.chdir(tmp_path)
+    return (folder := tmp_path_factory.mktemp("written")), make_study(folder)
+
+
+@pytest.fixture
+def study(written_study, tmp_path, monkeypatch, one_inner_fold):
+    """A working folder with a small table and its images."""
+    folder, arrays = written_study
+    monkeypatch.chdir(shutil.copytree(folder, tmp_path, dirs_exist_ok=True))
     # A study fits many folds, and these few samples gain nothing from a full-size sketch.
     monkeypatch.setattr("islet_torch.fitting.learned.basis.MOST_NUMBERS", 200)
-    return make_study(tmp_path)
+    return tuple(each.clone() for each in arrays)

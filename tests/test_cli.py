@@ -47,6 +47,7 @@ def test_cv_writes_a_classifier_that_predicts_new_subjects(study, monkeypatch):
             "sex",
             "--group",
             "site",
+            "--folds=3",
             "--background",
             "images/002.nii.gz",
         ]

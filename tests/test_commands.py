@@ -16,6 +16,8 @@ from islet_torch.lightning import ISLETRegressor
 from tests.helpers import AFFINE, blobs, make_study, python
 from tests.test_cli import DATA, rows
 
+pytestmark = pytest.mark.usefixtures("one_inner_fold")
+
 MARKUP = '<img src=x onerror="a">$^$'
 MODEL = ["--ckpt_path", "results/model.ckpt"]
 

@@ -5,13 +5,15 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import nibabel
 import numpy as np
 import pytest
 import torch
+from sklearn.model_selection import StratifiedKFold
 
-from tests.helpers import ROOT, free_port, python
+from tests.helpers import ROOT, free_port, start_processes
 
 
 @pytest.fixture
@@ -50,7 +52,8 @@ def test_the_stein_start_recovers_a_rank_one_design(example):
 
 
 def test_serology_is_within_three_points_of_logistic_regression(example, capsys, one_inner_fold):
-    example("serology")
+    with patch("sklearn.model_selection.StratifiedKFold", lambda _, **options: StratifiedKFold(3, **options)):
+        example("serology")
     _, ours, theirs = map(float, re.findall(r"accuracy ([\d.]+)", capsys.readouterr().out))
     assert ours > theirs - 0.03
 
@@ -76,9 +79,17 @@ def test_a_head_on_a_network_looks_where_the_label_is(example, tiny_models, tmp_
     assert result["accuracy"] > 0.6 and result["places"][:3, 3:].sum() > 0.4 * result["places"].sum()
 
 
-def test_torchrun():
+def torchrun(_, log):
+    from torch.distributed.run import main
+
     launch = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
-    printed = python("-m", "torch.distributed.run", *launch, "examples/distributed.py")
+    main([*launch, "--redirects=1", f"--log-dir={log}", str(ROOT / "examples/distributed.py")])
+
+
+@pytest.mark.xdist_group("gloo")
+def test_torchrun(tmp_path):
+    start_processes(torchrun, (tmp_path,))
+    printed = next(tmp_path.rglob("0/stdout.log")).read_text()
     assert "2,001 samples" in printed and float(printed.split()[-1]) < 0.01
 
 

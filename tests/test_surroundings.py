@@ -16,6 +16,8 @@ from islet_torch.sketching.threads import in_turns, side_by_side
 from tests.helpers import blobs, distance, fitted, problem, python
 from tests.lightning_runs import loader, trainer
 
+pytestmark = pytest.mark.usefixtures("one_inner_fold")
+
 X, Y, TRUTH = problem(300, (5, 4, 4))
 
 

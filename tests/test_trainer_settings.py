@@ -16,6 +16,8 @@ from tests.helpers import ROOT, distance, fitted, r2, responses
 from tests.lightning_runs import TRUTH, X, Y, loader, trainer
 from tests.test_resume import Cut
 
+pytestmark = pytest.mark.usefixtures("one_inner_fold")
+
 
 class Endless:
     def __iter__(self):

@@ -24,7 +24,7 @@ def ways(x, y):
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 @pytest.mark.parametrize("options", [{"passes": 3}, {"sketch": "wide"}])
-def test_scattered_samples_give_the_answer_of_arrays(backend, options):
+def test_scattered_samples_give_the_answer_of_arrays(backend, options, one_inner_fold):
     x = X.mT.contiguous().mT
     expected = fitted(x, Y, **options)[0]
     for data in ways(x, Y):
