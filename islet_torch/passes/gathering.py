@@ -12,8 +12,9 @@ from islet_torch.sketching.layout import Samples, Scattered, blocks_of, memory_o
 # The machine: batches of up to SMALL_BYTES are copied together, into a buffer that stays in the cache.
 SMALL_BYTES, BUFFER_BYTES = 2**21, 2**24
 MOST_SAMPLES = 1024
-# The machine: a loader's batches are held up to this size. Those of its workers each take a file descriptor.
-HELD_BYTES, HELD_BATCHES = 2**26, 32
+# The machine: a loader's batches are held up to this size. More would fragment the heap, so that the peak grew with the
+# samples. Those of a loader's workers each take a file descriptor.
+HELD_BYTES, HELD_BATCHES = 2**24, 32
 
 # For each batch of the loader, the number of its first sample in the pass, and its own number.
 Numbers = Sequence[tuple[int, int]]
