@@ -48,9 +48,9 @@ class _Plan:
         arms = []
         for factor, weights in zip(self.factors, self.weights, strict=True):
             matrices = x.reshape(len(x), len(weights), len(factor), weights.shape[2])
-            if len(weights) == 1:
-                # As one tall product, which einsum would make of it, this takes half as long again.
-                arms.append(torch.bmm(weights.expand(len(x), -1, -1), matrices[:, 0].mT).mT)
+            if weights.shape[1] <= weights.shape[2]:
+                # The products are then no larger than the data, which einsum would copy into one tall matrix.
+                arms.append((weights @ matrices.mT).sum(1).mT)
             else:
                 arms.append(torch.einsum("nmpc,mwc->npw", matrices, weights))
             x = mode_product(matrices, factor.T, 1)
