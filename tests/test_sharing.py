@@ -13,8 +13,10 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 
 from islet_torch.cli import main
+from islet_torch.data import NiftiDataset
 from islet_torch.data.images import Grid
 from islet_torch.report.clusters import Atlas, clusters
+from islet_torch.study import cross_validate
 from tests.helpers import AFFINE, blobs, natural_splines
 from tests.test_cli import rows
 from tests.test_commands import MARKUP, MODEL, Page
@@ -82,6 +84,17 @@ def test_each_contrast_has_its_maps_and_an_atlas_name_stays_text():
     assert sum(int(row["size"]) for row in table) == np.count_nonzero(thresholded)
     assert table[0]["region"] == f"'={MARKUP};'=1" and NAME in Page("results/report.html").text
     assert json.loads(Path("results/metrics.json").read_text())["r2"] > 0.7
+
+
+def test_the_p_value_does_not_depend_on_a_contrasts_units(finished):
+    paths = [[f"secret0{i:02}_{name}.nii.gz" for i in range(60)] for name in "abc"]
+    for tiny, large in zip(*paths[1:], strict=True):
+        save(1e6 * nibabel.load(tiny).get_fdata(dtype="float32"), large)
+    small, big = (
+        cross_validate(NiftiDataset(paths[0], also=[each]), finished[1][1], rank=1, folds=2, permutations=199)
+        for each in paths[1:]
+    )
+    assert small.p_value == big.p_value < 0.01
 
 
 def test_the_page_and_the_checkpoint_name_nobody_and_no_folder():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import ceil, prod
+from math import ceil, inf, prod
 
 import numpy as np
 import torch
@@ -46,6 +46,13 @@ class Blocks:
             length += 1
         block = tuple(min(length, size) for size in shape) + (1,) * images.contrasts
         return cls(*_read(images, coefficient.float(), block), block)
+
+    def features(self, contrasts: bool) -> Tensor:
+        """(samples, blocks). Several ``contrasts`` get one spread, so that their units give none more weight."""
+        if not contrasts:
+            return self.pooled.flatten(1)
+        spreads: Tensor = self.pooled.std(0).double().flatten(0, -2).norm(dim=0).float()
+        return (self.pooled / spreads.where(spreads > 0, inf)).flatten(1)
 
 
 def block_numbers(shape: Sequence[int], block: Sequence[int]) -> Array:

@@ -111,16 +111,18 @@ def cross_validate(
         best = max(range(len(settings)), key=lambda index: scores[index].metrics[name])
         layers[best].adopt(outcome.fits[best])
         with_volume = design.with_covariate(images.volumes)
-        # The paper's directions have seen the responses, so there the test takes the map's blocks for its features.
+        # The test takes the map's blocks for its features where the sketches will not do: the paper's directions have
+        # seen the responses, and a sketch of several contrasts mixes their units.
+        features = None if images.contrasts else outcome.sketches
         coefficient = layers[best].coefficient().detach().reshape(-1, *images.shape)
-        blocks = Blocks.read(images, coefficient) if maps or (permutations and outcome.sketches is None) else None
+        blocks = Blocks.read(images, coefficient) if maps or (permutations and features is None) else None
     controlled = with_volume if images.scaling.measure else design
-    notes, test, features = [OPTIMISM] * several, None, outcome.sketches
+    notes, test = [OPTIMISM] * several, None
     null = Null.of(controlled) if maps or permutations else None
     if null and null.obstacle:
         notes.append(f"{NO_P_VALUE}{' and no threshold for the z-map' * maps}: {null.obstacle}")
     if permutations and null and not null.obstacle:
-        features = blocks.pooled.flatten(1) if features is None and blocks else features
+        features = blocks.features(images.contrasts) if features is None and blocks else features
         assert features is not None
         test = agreement_test(features, null, RESAMPLES if permutations == "auto" else int(permutations))
         if 2 ** min(null.count - 1, 30) <= RESAMPLES:
